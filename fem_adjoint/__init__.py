@@ -1,0 +1,29 @@
+"""Kernels, gradients and inversion for PDEs, on DOLFINx, PETSc and MPI.
+
+The names in ``__all__`` are the public interface. Each loads on first use, so that the command can answer
+``--help`` or name a mistake in a problem file without loading DOLFINx.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "SolveError": "errors",
+    "Ranks": "parallel",
+    "split_ranks": "parallel",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fem_adjoint' has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

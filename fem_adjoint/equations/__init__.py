@@ -1,0 +1,1 @@
+"""Weak forms, their adjoints and their sensitivities. Nothing here solves."""

@@ -1,0 +1,9 @@
+"""The two ways a run fails. Both are raised on every rank alike."""
+
+
+class InputError(ValueError):
+    """The problem, as given, cannot be right. The command exits with status 2."""
+
+
+class SolveError(RuntimeError):
+    """A solve failed or did not converge. The command exits with status 1."""

@@ -1,0 +1,1 @@
+"""UFL turned into arrays: integrals through FFCx, point values through NumPy."""

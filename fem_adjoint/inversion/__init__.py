@@ -1,0 +1,1 @@
+"""Priors, optimisers and the posterior."""

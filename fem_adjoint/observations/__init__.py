@@ -1,0 +1,1 @@
+"""Data as functionals of the field."""

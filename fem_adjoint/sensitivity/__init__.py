@@ -1,0 +1,1 @@
+"""The engine: steady, transient and constrained models behind one interface."""

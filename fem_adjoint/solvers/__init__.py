@@ -1,0 +1,1 @@
+"""Factorisations, block solves, multigrid, Newton's method and time steps."""

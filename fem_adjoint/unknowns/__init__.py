@@ -1,0 +1,1 @@
+"""What m is: numbers, regions, blocks, fields and values per source."""

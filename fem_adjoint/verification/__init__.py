@@ -1,0 +1,1 @@
+"""Dot-product, Taylor and pyadjoint checks."""
