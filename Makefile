@@ -1,0 +1,31 @@
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help setup test demo lint bench image test-sid
+
+help:  ## list the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 10
+
+setup:  ## build .venv from requirements.txt, and install or name missing system libraries
+	@bash setup.sh
+
+test: setup  ## run the tests, on 1, 2 and 3 ranks; ARGS goes to pytest
+	timeout 1800 $(BIN)/python -m pytest -q -n 2 --dist loadfile $(ARGS)
+
+demo: setup  ## invert a synthetic geothermal survey on 2 ranks
+	$(BIN)/mpiexec -n 2 $(BIN)/fem-adjoint invert problems/geothermal_survey/problem.toml --out out/demo
+	@echo "Open $(CURDIR)/out/demo/report.html"
+
+lint: setup  ## ruff on all code, mypy on the package
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup  ## time fem-adjoint beside its rivals; ARGS goes to the benchmarks
+	$(BIN)/python -m benchmarks $(ARGS)
+
+image:  ## build the container image and run the demo in it; BASE overrides the base image
+	bash docker/containers.sh image
+
+test-sid:  ## run the tests on Debian sid's own DOLFINx, in a container; ARGS goes to pytest
+	bash docker/containers.sh sid $(ARGS)
