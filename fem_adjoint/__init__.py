@@ -13,6 +13,7 @@ _HOMES = {
     "InputError": "errors",
     "SolveError": "errors",
     "Ranks": "parallel",
+    "Domain": "domain.domain",
     "split_ranks": "parallel",
 }
 

@@ -1,0 +1,247 @@
+"""A mesh with named parts."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike, NDArray
+
+from fem_adjoint.domain.box import build_box
+from fem_adjoint.domain.interfaces import Interface, orient
+from fem_adjoint.domain.parts import Part, count_owned, look_up, tagged_parts, unknown_part, with_ghosts
+from fem_adjoint.errors import InputError
+
+log = logging.getLogger("fem_adjoint")
+
+
+class _Subdomains(list[tuple[int, NDArray[np.int32]]]):
+    """Integration entities by part. Unlike mesh tags, these may overlap, and they fix the '+' side of a facet."""
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+class Domain:
+    """A DOLFINx mesh with named regions, boundaries and interfaces.
+
+    A part is given by its name or its number, and ``"all"`` is the whole mesh or its whole outer boundary. For a mesh
+    of your own, ``names`` maps each name to its tag, or to (dimension, tag) as DOLFINx's Gmsh reader gives them.
+    Every method is collective on the mesh's communicator.
+    """
+
+    def __init__(
+        self,
+        mesh: dolfinx.mesh.Mesh,
+        cell_tags: dolfinx.mesh.MeshTags | None = None,
+        facet_tags: dolfinx.mesh.MeshTags | None = None,
+        names: Mapping[str, int | tuple[int, int]] | None = None,
+    ) -> None:
+        self.mesh = mesh
+        self._dimension: int = mesh.topology.dim
+        for label, tags, dimension in (
+            ("cell", cell_tags, self._dimension),
+            ("facet", facet_tags, self._dimension - 1),
+        ):
+            if tags is not None and tags.dim != dimension:
+                raise InputError(f"{label}_tags must mark entities of dimension {dimension}, not {tags.dim}")
+        self._regions = tagged_parts(mesh, cell_tags, names or {})
+        self._boundaries = tagged_parts(mesh, facet_tags, names or {})
+        self._subdomains = {kind: _Subdomains() for kind in ("dx", "ds", "dS")}
+        self._interfaces: dict[Part, Interface] = {}
+        self._warned: set[Part] = set()
+
+    @classmethod
+    def box(
+        cls,
+        intervals: ArrayLike,
+        cells: Sequence[int] | int,
+        shape: str = "simplex",
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ) -> "Domain":
+        """A box of 1 to 3 intervals, with sides xmin, xmax, ymin, ... Cells and vertices are numbered x fastest.
+
+        ``shape`` is "simplex", "quadrilateral" or "hexahedron".
+        """
+        mesh, sides = build_box(intervals, cells, shape, comm)
+        return cls._of_parts(mesh, [], sides)
+
+    @classmethod
+    def read(cls, path: str | PathLike[str], comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Domain":
+        """Read a .msh or .xdmf file, or any that meshio reads, or have Gmsh run a .geo file."""
+        from fem_adjoint.domain.source import MeshSource
+
+        return MeshSource.read(path, comm).distribute()
+
+    @classmethod
+    def from_gmsh(cls, build: Callable[[Any], object], comm: MPI.Intracomm = MPI.COMM_WORLD) -> "Domain":
+        """Call ``build(gmsh)`` on rank 0 with an empty model, and mesh what it leaves, unless it has done so."""
+        from fem_adjoint.domain.source import MeshSource
+
+        return MeshSource.from_gmsh(build, comm).distribute()
+
+    @classmethod
+    def _of_parts(cls, mesh: dolfinx.mesh.Mesh, regions: list[Part], boundaries: list[Part]) -> "Domain":
+        domain = cls(mesh)
+        domain._regions, domain._boundaries = regions, boundaries
+        return domain
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """Names of the groups of cells, in the order of their numbers. A group with no name goes by its number."""
+        return tuple(part.name for part in self._regions)
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """Names of the groups of facets, interior ones included, in the order of their numbers."""
+        return tuple(part.name for part in self._boundaries)
+
+    def cells(self, part: str | int) -> NDArray[np.int32]:
+        """Local indices of a region's cells, ghosts included."""
+        return self._region(part).entities
+
+    def facets(self, part: str | int) -> NDArray[np.int32]:
+        """Local indices of the facets of a boundary or an interface, ghosts included."""
+        return self._boundary(part).entities
+
+    def is_interior(self, part: str | int) -> bool:
+        """Whether all of a group of facets lies inside the mesh."""
+        return self._outer_and_inner(self._boundary(part))[0] == 0
+
+    def region_index(self) -> NDArray[np.int32]:
+        """For each local and ghost cell, the place in ``regions`` of the smallest region that holds it, or -1."""
+        index = np.full(len(self._whole.entities), -1, dtype=np.int32)
+        sizes = [count_owned(self.mesh, self._dimension, part.entities) for part in self._regions]
+        for place in np.argsort(sizes, kind="stable")[::-1]:
+            index[self._regions[place].entities] = place
+        return index
+
+    def dx(self, part: str | int | None = None) -> ufl.Measure:
+        """The measure of a region, or of the whole mesh."""
+        if part is None or (region := self._region(part)) is self._whole:
+            return self._measure("dx")
+        owned = region.entities[region.entities < self.mesh.topology.index_map(self._dimension).size_local]
+        return self._measure("dx", self._regions.index(region) + 1, owned)
+
+    def ds(self, part: str | int | None = None) -> ufl.Measure:
+        """The measure of a part of the outer boundary, or of the whole of it."""
+        if part is None or (boundary := self._boundary(part)) is self._outside:
+            return self._measure("ds")
+        outer, inner = self._outer_and_inner(boundary)
+        if inner:
+            raise InputError(
+                f"{boundary.name!r} lies {'partly ' if outer else ''}inside the mesh ({inner} of {outer + inner} "
+                "facets), but the outer boundary is needed here"
+            )
+        pairs = dolfinx.fem.compute_integration_domains(
+            dolfinx.fem.IntegralType.exterior_facet, self.mesh.topology, self._owned_facets(boundary)
+        )
+        return self._measure("ds", self._boundaries.index(boundary) + 1, pairs)
+
+    def dS(self, part: str | int | None = None) -> ufl.Measure:
+        """The measure of an interface, whose '+' side is the one that its normal leaves, or of all interior facets."""
+        if part is None:
+            self._require_ghosts()
+            return self._measure("dS")
+        boundary = self._boundary(part)
+        sides = self._interface(boundary).sides
+        return self._measure("dS", self._boundaries.index(boundary) + 1, sides.ravel())
+
+    def interface_normal(self, part: str | int, direction: ArrayLike | None = None) -> ufl.core.expr.Expr:
+        """The unit normal to integrate over ``dS(part)``.
+
+        It points out of a closed interface. On an open one it points along ``direction``, by default up the axis
+        that the interface faces most.
+        """
+        boundary = self._boundary(part)
+        interface, normal = self._interface(boundary), ufl.FacetNormal(self.mesh)("+")
+        if direction is None:
+            return normal
+        towards = np.array(direction, dtype=np.float64, ndmin=1)
+        if towards.shape != (self._dimension,) or not np.isfinite(towards).all():
+            raise InputError(f"the direction through {boundary.name!r} needs {self._dimension} number(s)")
+        if interface.closed.any():
+            raise InputError(f"{boundary.name!r} is closed, so its normal points outward; give no direction")
+        along = interface.areas @ towards
+        if (np.abs(along) <= 1e-9 * np.linalg.norm(interface.areas, axis=1) * np.linalg.norm(towards)).any():
+            raise InputError(f"the direction {towards.tolist()} runs along {boundary.name!r}, not through it")
+        if (along > 0).all() or (along < 0).all():
+            return normal if along[0] > 0 else -normal
+        return ufl.sign(ufl.dot(normal, ufl.as_vector(towards.tolist()))) * normal
+
+    def _measure(self, kind: str, number: int | None = None, entities: NDArray[np.int32] | None = None) -> ufl.Measure:
+        subdomains = self._subdomains[kind]
+        if number is not None and all(number != known for known, _ in subdomains):
+            subdomains.append((number, np.array(entities, dtype=np.int32)))
+        return ufl.Measure(kind, self.mesh, "everywhere" if number is None else number, subdomain_data=subdomains)
+
+    @cached_property
+    def _whole(self) -> Part:
+        cells = self.mesh.topology.index_map(self._dimension)
+        return Part("all", 0, lambda: np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32))
+
+    @cached_property
+    def _outside(self) -> Part:
+        mesh, dimension = self.mesh, self._dimension
+
+        def find() -> NDArray[np.int32]:
+            mesh.topology.create_connectivity(dimension - 1, dimension)
+            mesh.topology.create_connectivity(dimension, dimension - 1)
+            return with_ghosts(mesh, dimension - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+
+        return Part("all", 0, find)
+
+    def _region(self, key: str | int) -> Part:
+        return self._find(key, "region", self._regions, self._boundaries, self._whole)
+
+    def _boundary(self, key: str | int) -> Part:
+        return self._find(key, "boundary", self._boundaries, self._regions, self._outside)
+
+    def _find(self, key: str | int, kind: str, parts: list[Part], others: list[Part], whole: Part) -> Part:
+        part = look_up(parts, key)
+        if part is None:
+            if key != "all":
+                raise unknown_part(key, kind, parts, others)
+            return whole
+        if not self.mesh.comm.allreduce(len(part.entities)):
+            raise InputError(f"the {kind} {part.name!r} is empty: no part of the mesh belongs to it")
+        if key == "all" and part not in self._warned:
+            self._warned.add(part)
+            if self.mesh.comm.allreduce(int(not np.array_equal(part.entities, whole.entities))):
+                log.warning("'all' means the mesh's own %s of that name, which is not the whole", kind)
+        return part
+
+    def _owned_facets(self, part: Part) -> NDArray[np.int32]:
+        return part.entities[part.entities < self.mesh.topology.index_map(self._dimension - 1).size_local]
+
+    def _outer_and_inner(self, part: Part) -> tuple[int, int]:
+        outside = np.isin(part.entities, self._outside.entities)
+        outer, inner = (
+            count_owned(self.mesh, self._dimension - 1, part.entities[side]) for side in (outside, ~outside)
+        )
+        return outer, inner
+
+    def _interface(self, part: Part) -> Interface:
+        if part not in self._interfaces:
+            outer, inner = self._outer_and_inner(part)
+            if outer:
+                raise InputError(
+                    f"{part.name!r} lies {'partly ' if inner else ''}on the outer boundary ({outer} of "
+                    f"{outer + inner} facets), but an interface inside the mesh is needed here"
+                )
+            self._require_ghosts()
+            self._interfaces[part] = orient(self.mesh, self._owned_facets(part))
+        return self._interfaces[part]
+
+    def _require_ghosts(self) -> None:
+        outside, topology = self._outside.entities, self.mesh.topology
+        cells_per_facet = np.diff(topology.connectivity(self._dimension - 1, self._dimension).offsets)
+        lone = np.setdiff1d(np.flatnonzero(cells_per_facet == 1), outside).astype(np.int32)
+        if count_owned(self.mesh, self._dimension - 1, lone):
+            raise InputError("integrals over interior facets need a ghosted mesh; build it with GhostMode.shared_facet")

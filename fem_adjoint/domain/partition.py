@@ -1,0 +1,83 @@
+"""Which rank gets which cell. The answer depends only on the mesh and the number of ranks."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.parallel import available_memory
+
+MAX_CELLS = 2_000_000_000
+_BYTES_PER_CELL = 150  # less than any run needs, so that the refusal is never wrong
+
+type Owner = Callable[[NDArray[np.int64]], NDArray[np.integer]]
+
+
+def check_cell_count(cells: int, comm: MPI.Intracomm) -> None:
+    """Refuse a mesh past the limit, or one that the ranks could not hold, before anything is allocated."""
+    if cells > MAX_CELLS:
+        raise InputError(f"the mesh would have {cells:,} cells; the limit is {MAX_CELLS:,}")
+    if cells > 1_000_000 and cells * _BYTES_PER_CELL > (room := available_memory(comm) * comm.size):
+        raise InputError(
+            f"a mesh of {cells:,} cells needs more than the {room / 1e9:.1f} GB of its {comm.size} rank(s); "
+            "use fewer cells, or more ranks in a group"
+        )
+
+
+def partitioner(owner: Owner) -> Any:
+    """A DOLFINx partitioner that sends cell i of the input to ``owner(i)``, with ghosts over facets."""
+
+    def destinations(comm: MPI.Intracomm, parts: int, graph: Any, ghosting: bool) -> Any:
+        count = graph.num_nodes
+        home = owner((comm.exscan(count) or 0) + np.arange(count)).astype(np.int64)
+        cell = np.repeat(np.arange(count), np.diff(graph.offsets))
+        beside = owner(np.asarray(graph.array, dtype=np.int64))
+        foreign = beside != home[cell]
+        ghost, rank = np.divmod(np.unique(cell[foreign] * parts + beside[foreign]), parts)
+        cells = np.concatenate([np.arange(count), ghost])
+        ranks = np.concatenate([home, rank])[np.argsort(cells, kind="stable")]  # the owner comes first
+        offsets = np.concatenate([[0], np.cumsum(np.bincount(cells, minlength=count))])
+        return dolfinx.graph.adjacencylist(ranks.astype(np.int32), offsets.astype(np.int32))._cpp_object
+
+    return dolfinx.mesh.create_cell_partitioner(destinations, dolfinx.mesh.GhostMode.shared_facet, 2)
+
+
+def graph_partitioner(across: MPI.Intracomm) -> Any:
+    """DOLFINx's own graph partitioner. Some builds' is not repeatable, so every group takes the first one's answer."""
+    divide = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    if across.size == 1:
+        return divide
+
+    def destinations(comm: MPI.Intracomm, parts: int, shapes: Any, cells: Any) -> Any:
+        found = divide(comm, parts, shapes, cells) if across.rank == 0 else None
+        ranks, offsets = across.bcast(None if found is None else (found.array.copy(), found.offsets.copy()))
+        return dolfinx.graph.adjacencylist(ranks, offsets)._cpp_object
+
+    return destinations
+
+
+def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
+    """A rank for each of (n, dimension) cell centres, by recursive cuts across the widest spread."""
+    owners = np.zeros(len(centres), dtype=np.int32)
+    pending = [(np.arange(len(centres)), 0, parts)]
+    while pending:
+        cells, first, count = pending.pop()
+        if count == 1 or len(cells) == 0:
+            owners[cells] = first
+            continue
+        low, high = np.percentile(centres[cells], [25, 75], axis=0)  # a graded mesh is mostly its fine part
+        cells = cells[np.argsort(centres[cells, np.argmax(high - low)], kind="stable")]
+        half = count // 2
+        cut = -(-len(cells) * half // count)
+        pending += [(cells[:cut], first, half), (cells[cut:], first + half, count - half)]
+    return owners
+
+
+def share(count: int, comm: MPI.Intracomm) -> range:
+    """This rank's contiguous share of ``count`` items."""
+    return range(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
