@@ -1,0 +1,115 @@
+"""Integrals assembled into NumPy and SciPy arrays.
+
+Results are *local* and *unsummed*: they hold what this rank's cells contribute, to owned and ghost entries alike.
+``Layout.collect`` finishes the sum.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from fem_adjoint.forms.compile import compile_form
+from fem_adjoint.forms.layout import Array
+
+
+def local_size(space: Any) -> int:
+    index_map = space.dofmap.index_map
+    return int((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+
+
+class Integral:
+    """A UFL form of any arity. It is compiled on first use, which is collective."""
+
+    def __init__(self, form: Any) -> None:
+        self.form = form
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return compile_form(self.form)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(local_size(argument.ufl_function_space()) for argument in self.form.arguments())
+
+    @cached_property
+    def _storage(self) -> Any:
+        return fem.create_matrix(self._compiled, la.BlockMode.expanded)
+
+    def scalar(self) -> float:
+        return float(fem.assemble_scalar(self._compiled))
+
+    def vector(self) -> Array:
+        values = np.zeros(self.shape)
+        fem.assemble_vector(values, self._compiled)
+        return values
+
+    def matrix(self) -> sparse.csr_array:
+        return self._local_part(self._assemble())
+
+    def _assemble(self) -> Any:
+        self._storage.data[:] = 0
+        return fem.assemble_matrix(self._storage, self._compiled)
+
+    def _local_part(self, storage: Any) -> sparse.csr_array:
+        whole = sparse.csr_array(storage.to_scipy(ghosted=True), copy=True)
+        # Further columns are room for other ranks' contributions, and hold zeros.
+        return whole if whole.shape == self.shape else whole[:, : self.shape[1]]
+
+
+class Operator(Integral):
+    """A square bilinear form, for a solver. ``fixed`` marks the local degrees of freedom that have given values."""
+
+    def __init__(self, form: Any, fixed: NDArray[np.bool_] | None = None) -> None:
+        super().__init__(form)
+        self._fixed = np.zeros(self.shape[0], bool) if fixed is None else fixed
+
+    @cached_property
+    def _entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]:
+        """Where fixed entries couple to others, where their owned diagonals are, and each column's global index."""
+        storage = self._storage
+        columns = storage.index_map(1)
+        local = np.arange(columns.size_local + columns.num_ghosts, dtype=np.int32)
+        fixed = np.pad(self._fixed, (0, len(local) - len(self._fixed)))
+        rows = np.repeat(local[: self.shape[0]], np.diff(storage.indptr))
+        touched = np.flatnonzero(fixed[rows] | fixed[storage.indices])
+        diagonal = rows[touched] == storage.indices[touched]
+        owned = rows[touched] < columns.size_local
+        return touched[~diagonal], touched[diagonal & owned], columns.local_to_global(local)
+
+    def split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The owned rows, by global column, with fixed entries decoupled; and the local matrix of the coupling."""
+        storage = self._assemble()
+        coupling, diagonal, columns = self._entries
+        rows = np.searchsorted(storage.indptr, coupling, side="right") - 1
+        inside = storage.indices[coupling] < self.shape[1]
+        entries = storage.data[coupling[inside]], (rows[inside], storage.indices[coupling[inside]])
+        storage.data[coupling] = 0
+        storage.scatter_reverse()
+        # A fixed entry keeps its own diagonal, which has the scale of its neighbours'.
+        storage.data[diagonal] = np.where(storage.data[diagonal] == 0, 1, np.abs(storage.data[diagonal]))
+        owned = storage.index_map(0).size_local
+        end = storage.indptr[owned]
+        arrays = storage.data[:end].copy(), columns[storage.indices[:end]], storage.indptr[: owned + 1].copy()
+        matrix = sparse.csr_array(arrays, shape=(owned, storage.index_map(1).size_global))
+        matrix.sort_indices()
+        return matrix, sparse.csr_array(entries, shape=self.shape)
+
+
+def multiply(matrix: Any, vectors: Array) -> Array:
+    """A sparse matrix applied to a vector, or to each row of an array."""
+    if vectors.ndim == 1:
+        return matrix @ vectors
+    result = np.empty((len(vectors), matrix.shape[0]))
+    if matrix.nnz < matrix.shape[1]:
+        # Transposing the vectors would cost more than the products.
+        for row, vector in enumerate(vectors):
+            result[row] = matrix @ vector
+        return result
+    # SciPy's product vectorises over interleaved vectors; sixteen at a time stay in cache.
+    for start in range(0, len(vectors), 16):
+        result[start : start + 16] = (matrix @ np.ascontiguousarray(vectors[start : start + 16].T)).T
+    return result

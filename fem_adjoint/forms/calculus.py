@@ -1,0 +1,78 @@
+"""Symbolic work on UFL forms and expressions."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import basix.ufl
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
+
+
+def terminals(*sources: Any) -> list[Any]:
+    """The functions and constants in forms or expressions, each once."""
+    present = [source for source in sources if source is not None]
+    found = (item for source in present for item in (*extract_coefficients(source), *extract_constants(source)))
+    return list({id(item): item for item in found}.values())
+
+
+def depends_on(source: Any, terminal: Any) -> bool:
+    return any(item is terminal for item in terminals(source))
+
+
+def derivative(source: Any, terminal: Any, direction: Any) -> Any | None:
+    """The derivative of a form or an expression by a function or a constant, or None where it is zero."""
+    if not depends_on(source, terminal):
+        return None
+    if isinstance(terminal, ufl.Constant):
+        # UFL differentiates only by functions.
+        domain = terminal.ufl_domain()
+        element = basix.ufl.element("DG", domain.ufl_cell().cellname, 0, shape=terminal.ufl_shape or None)
+        stand_in = ufl.Coefficient(ufl.FunctionSpace(domain, element))
+        changed = expand_derivatives(ufl.derivative(ufl.replace(source, {terminal: stand_in}), stand_in, direction))
+        return None if is_zero(changed) else ufl.replace(changed, {stand_in: terminal})
+    changed = expand_derivatives(ufl.derivative(source, terminal, direction))
+    return None if is_zero(changed) else changed
+
+
+def is_zero(source: Any) -> bool:
+    if isinstance(source, ufl.Form):
+        return bool(source.empty())
+    return source is None or isinstance(source, ufl.classes.Zero | ufl.ZeroBaseForm)
+
+
+def add(parts: Iterable[Any | None]) -> Any | None:
+    """The sum of the forms or expressions that are not zero, or None."""
+    present = [part for part in parts if not is_zero(part)]
+    return sum(present[1:], present[0]) if present else None
+
+
+def estimate_degree(integrand: Any, domain: Any) -> int:
+    """The quadrature degree that suits an integrand on this UFL mesh."""
+    curvature = (domain.ufl_coordinate_element().embedded_subdegree - 1) * domain.topological_dimension
+    return int(estimate_total_polynomial_degree(expand_derivatives(integrand))) + curvature
+
+
+def quadrature_degrees(*forms: Any) -> dict[str, int]:
+    """One degree for each type of integral, enough for all of those that do not state their own."""
+    degrees: dict[str, int] = {}
+    for integral in (integral for form in forms if form is not None for integral in form.integrals()):
+        if "quadrature_degree" not in integral.metadata():
+            needed = estimate_degree(integral.integrand(), integral.ufl_domain())
+            degrees[integral.integral_type()] = max(needed, degrees.get(integral.integral_type(), 0))
+    return degrees
+
+
+def with_quadrature(form: Any, degrees: dict[str, int] | None = None) -> Any:
+    """Fix the form's quadrature, so that its derivatives use the same points and are exact for the discrete problem."""
+    degrees = quadrature_degrees(form) | (degrees or {})
+    return ufl.Form(
+        [
+            integral
+            if "quadrature_degree" in integral.metadata()
+            else integral.reconstruct(
+                metadata={**integral.metadata(), "quadrature_degree": degrees[integral.integral_type()]}
+            )
+            for integral in form.integrals()
+        ]
+    )

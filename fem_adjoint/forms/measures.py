@@ -1,0 +1,89 @@
+"""Checks on where a form integrates, since DOLFINx integrates over nothing in silence."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import mesh as meshes
+
+from fem_adjoint.errors import InputError
+
+_SYMBOLS = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
+
+
+def check_measures(form: Any) -> None:
+    """Refuse a tag that marks nothing, and interior integrals on a mesh with no ghost cells. Collective."""
+    mesh = form.ufl_domain().ufl_cargo()
+    topology, comm = mesh.topology, mesh.comm
+    parts = {(part.integral_type(), part.subdomain_id()): part.subdomain_data() for part in form.integrals()}
+    for (kind, tag), tags in parts.items():
+        if kind == "interior_facet":
+            _check_ghosted(topology, comm)
+        if isinstance(tag, str) or isinstance(tags, list) or kind not in _SYMBOLS:
+            continue
+        if tags is None:
+            raise InputError(f"{_SYMBOLS[kind]}({tag}) has no subdomain_data, so it would integrate over nothing")
+        if comm.allreduce(len(_entities(tags, kind, [tag]))) == 0:
+            present = np.unique(np.concatenate(comm.allgather(np.unique(tags.values)))).tolist()
+            what = f"marks no {kind.replace('_', ' ')}" if tag in present else f"is not among the tags {present}"
+            raise InputError(f"{_SYMBOLS[kind]}({tag}) would integrate over nothing: {tag} {what}")
+
+
+def _check_ghosted(topology: Any, comm: Any) -> None:
+    if comm.size > 1:
+        topology.create_entities(topology.dim - 1)
+        ghosts = comm.allreduce(topology.index_map(topology.dim).num_ghosts)
+        if ghosts == 0 and comm.allreduce(len(topology.interprocess_facets())) > 0:
+            raise InputError("interior facet integrals need a mesh made with ghost_mode=GhostMode.shared_facet")
+
+
+def _entities(tags: Any, kind: str, wanted: list[int]) -> Any:
+    entities = tags.indices[np.isin(tags.values, wanted)]
+    if kind == "cell":
+        return entities
+    tags.topology.create_connectivity(tags.dim, tags.dim + 1)
+    exterior = np.isin(entities, meshes.exterior_facet_indices(meshes.Topology(tags.topology)))
+    owned = entities < tags.topology.index_map(tags.dim).size_local
+    return entities[exterior if kind == "exterior_facet" else ~exterior & owned]
+
+
+def retagged(integrand: Any, measure: Any) -> Any:
+    """``integrand * measure`` under the tag 1, so that one compiled form serves every part of the mesh."""
+    form = integrand * measure
+    check_measures(form)
+    tags, wanted = measure.subdomain_data(), measure.subdomain_id()
+    if isinstance(wanted, str):
+        return form
+    if isinstance(tags, list):
+        ones = _Entities([(1, np.concatenate([part for tag, part in tags if tag in np.atleast_1d(wanted)]))])
+    else:
+        entities = tags.indices[np.isin(tags.values, wanted)]
+        ones = meshes.meshtags(form.ufl_domain().ufl_cargo(), tags.dim, entities, np.ones(len(entities), np.int32))
+    return integrand * ufl.Measure(measure.integral_type(), form.ufl_domain(), 1, measure.metadata(), ones)
+
+
+class _Entities(list[tuple[int, Any]]):
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+def with_common_tags(form: Any) -> Any:
+    """Give every integral of a type the same tags. DOLFINx looks only at those of the first, even if it has none."""
+    common = {}
+    for integral in form.integrals():
+        kind, tags = integral.integral_type(), integral.subdomain_data()
+        if not isinstance(integral.subdomain_id(), str) and common.setdefault(kind, tags) is not tags:
+            raise InputError(f"all {_SYMBOLS.get(kind, kind)} measures in one form must share one subdomain_data")
+    return ufl.Form(
+        [
+            ufl.Integral(
+                part.integrand(),
+                part.integral_type(),
+                part.ufl_domain(),
+                part.subdomain_id(),
+                part.metadata(),
+                common.get(part.integral_type()),
+            )
+            for part in form.integrals()
+        ]
+    )

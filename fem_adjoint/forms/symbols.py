@@ -1,0 +1,38 @@
+"""A UFL symbol with one value a point, and the stored values behind any symbol."""
+
+from typing import Any, Self
+
+import basix.ufl
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from fem_adjoint.forms.layout import Array
+
+
+class PointSpace(ufl.FunctionSpace):
+    """One number for each of ``count`` points, constant around its point."""
+
+    def __init__(self, mesh: Any, count: int) -> None:
+        super().__init__(mesh.ufl_domain(), basix.ufl.element("DG", mesh.basix_cell(), 0))
+        self.mesh, self.count = mesh, count
+
+
+class PointValues(ufl.Coefficient):
+    """A scalar that takes ``array[i]`` at point i. It has no meaning inside an integral."""
+
+    def __new__(cls, mesh: Any, values: ArrayLike, name: str | None = None) -> Self:
+        return object.__new__(cls)
+
+    def __init__(self, mesh: Any, values: ArrayLike, name: str | None = None) -> None:
+        self.array = np.array(values, dtype=np.float64).ravel()
+        self.name = name
+        self.function_space = PointSpace(mesh, len(self.array))
+        super().__init__(self.function_space)
+
+
+def storage(symbol: Any) -> Array:
+    """A flat, writable view of the local values of a function, a constant or point values."""
+    if isinstance(symbol, PointValues):
+        return symbol.array
+    return symbol.value.reshape(-1) if hasattr(symbol, "value") else symbol.x.array
