@@ -1,0 +1,87 @@
+"""Coefficients that a few numbers describe."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.symbols import PointValues
+
+
+class Piecewise(fem.Function):
+    """A function that takes ``values[piece[c]]`` in local cell c. Change it with ``assign``."""
+
+    kind: str
+    labels: list[str] | None = None
+    counts: tuple[int, ...] | None = None
+    centres: Array | None = None
+
+    def __new__(cls, mesh: Any, piece: NDArray[Any], count: int, name: str | None) -> Self:
+        return object.__new__(cls)
+
+    def __init__(self, mesh: Any, piece: NDArray[Any], count: int, name: str | None) -> None:
+        super().__init__(fem.functionspace(mesh, ("DG", 0)), name=name)
+        self.piece = np.empty(len(piece), np.intp)
+        self.piece[self.function_space.dofmap.list[:, 0]] = piece
+        self.values = np.zeros(count)
+
+    def assign(self, values: ArrayLike) -> None:
+        """Set every piece, from one number or one for each. Give the same on every rank."""
+        given = np.asarray(values, dtype=np.float64).ravel()
+        if given.size not in (1, len(self.values)):
+            raise InputError(f"{self.name}: {given.size} values for {len(self.values)} {self.kind}")
+        self.values[:] = given
+        self.x.array[:] = self.values[self.piece]
+
+
+def regions(domain: Any, start: ArrayLike | Mapping[str, float], name: str | None = None) -> Piecewise:
+    """A function with one value in each of ``domain.regions``, for use in forms and as an unknown."""
+    labels, piece = list(domain.regions), domain.region_index()
+    if not labels:
+        raise InputError("a value per region needs a mesh with regions (physical groups of cells); this has none")
+    if domain.mesh.comm.allreduce(bool((piece < 0).any()), op=MPI.LOR):
+        raise InputError(f"a value per region needs every cell in a region, and some are in none of {labels}")
+    if isinstance(start, Mapping):
+        given = {str(label): value for label, value in start.items()}
+        if set(given) != set(labels):
+            raise InputError(f"values are given for the regions {sorted(given)}, but the mesh has {labels}")
+        start = [given[label] for label in labels]
+    function = Piecewise(domain.mesh, piece, len(labels), name)
+    function.kind, function.labels = "regions", labels
+    function.assign(start)
+    return function
+
+
+def blocks(mesh: Any, counts: Sequence[int], start: ArrayLike, name: str | None = None) -> Piecewise:
+    """A function with one value in each block of the bounding box, x fastest. A cell goes by its midpoint."""
+    dimension = mesh.geometry.dim
+    if len(counts) != dimension or min(counts) < 1:
+        raise InputError(f"blocks needs {dimension} positive count(s) on this mesh, not {list(counts)}")
+    nodes = mesh.geometry.x[:, :dimension]
+    low = np.min(mesh.comm.allgather(nodes.min(axis=0, initial=np.inf)), axis=0)
+    width = (np.max(mesh.comm.allgather(nodes.max(axis=0, initial=-np.inf)), axis=0) - low) / counts
+    # The nudge settles a midpoint on a block's edge the same way on every rank.
+    place = np.minimum(((midpoints(mesh) - low) / width + 1e-9).astype(int), np.array(counts) - 1)
+    count = int(np.prod(counts))
+    function = Piecewise(mesh, np.ravel_multi_index(tuple(place.T), counts, order="F"), count, name)
+    function.kind, function.counts = "blocks", tuple(counts)
+    function.centres = low + width * (np.column_stack(np.unravel_index(np.arange(count), counts, order="F")) + 0.5)
+    function.assign(start)
+    return function
+
+
+def per_source(mesh: Any, start: ArrayLike, name: str | None = None) -> PointValues:
+    """A scalar with one value for each point source, for their strengths or positions. ``array`` holds them."""
+    return PointValues(mesh, start, name)
+
+
+def midpoints(mesh: Any) -> Array:
+    """The midpoint of every local cell, ghosts included."""
+    corners = mesh.geometry.dofmaps[0][:, : mesh.ufl_cell().num_vertices]
+    return sum(mesh.geometry.x[corner, : mesh.geometry.dim] for corner in corners.T) / corners.shape[1]

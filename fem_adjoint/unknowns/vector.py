@@ -1,0 +1,157 @@
+"""All the unknowns as one vector m.
+
+A *model vector* is a NumPy array of the values that this rank owns, unknown after unknown. A *local* vector has each
+unknown's ghosts after its owned values.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.symbols import storage
+from fem_adjoint.parallel import together
+from fem_adjoint.unknowns.unknown import Unknown
+
+
+def slices_of(sizes: Mapping[str, int]) -> dict[str, slice]:
+    ends = np.cumsum(list(sizes.values())).tolist()
+    return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
+
+
+def _join(parts: list[NDArray[Any]], like: NDArray[Any] | None = None) -> NDArray[Any]:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts, axis=-1) if parts else np.zeros(0 if like is None else (*like.shape[:-1], 0))
+
+
+class Unknowns:
+    """The unknowns of a model, in order and by name. Arrays have the values along their last axis."""
+
+    def __init__(self, mesh: Any, coefficients: Mapping[str, Any] | Sequence[Any]) -> None:
+        self.comm = mesh.comm
+        named = coefficients if isinstance(coefficients, Mapping) else _name(coefficients)
+        if len({id(coefficient) for coefficient in named.values()}) < len(named):
+            raise InputError("the same function or constant is listed twice among the unknowns")
+        self._by_name = {name: Unknown(name, coefficient, mesh) for name, coefficient in named.items()}
+        self.slices = slices_of({each.name: each.local_size for each in self})
+        self._local = slices_of({each.name: each.layout.local for each in self})
+        self._whole = slices_of({each.name: each.size for each in self})
+        self.size = sum(each.size for each in self)
+        self.local_size = sum(each.local_size for each in self)
+        self.ghosted_size = sum(each.layout.local for each in self)
+
+    def __iter__(self) -> Iterator[Unknown]:
+        return iter(self._by_name.values())
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def __getitem__(self, name: str) -> Unknown:
+        if name not in self._by_name:
+            raise InputError(f"there is no unknown {name!r}; the unknowns are {list(self._by_name)}")
+        return self._by_name[name]
+
+    @property
+    def values(self) -> Array:
+        """The model vector that the coefficients hold now."""
+        return _join([each.values for each in self])
+
+    def assign(self, m: ArrayLike) -> None:
+        """Write a model vector into the coefficients."""
+        vector = self.checked(m)
+        for each in self:
+            each.assign(vector[self.slices[each.name]])
+
+    def checked(self, vector: ArrayLike) -> Array:
+        """The model vector as an array, after every rank has checked its length."""
+        with together(self.comm):
+            given = np.atleast_1d(np.asarray(vector, dtype=np.float64))
+            if given.shape != (self.local_size,):
+                raise InputError(f"a model vector has {self.local_size} entries on this rank, not shape {given.shape}")
+        return given
+
+    @cached_property
+    def volumes(self) -> Array:
+        return _join([each.volumes for each in self])
+
+    @cached_property
+    def indices(self) -> NDArray[np.int64]:
+        """The place of each owned value in the stable order, which no number of ranks changes."""
+        return _join([self._whole[each.name].start + each.indices for each in self]).astype(np.int64)
+
+    def dot(self, first: Array, second: Array) -> float:
+        return float(self.comm.allreduce(float(first @ second)))
+
+    def gather(self, owned: NDArray[Any]) -> NDArray[Any]:
+        """The whole array in the stable order, on every rank."""
+        return _join([each.gather(owned[..., self.slices[each.name]]) for each in self], owned)
+
+    def scatter(self, whole: ArrayLike) -> Array:
+        """This rank's part of an array in the stable order."""
+        given = np.atleast_1d(np.asarray(whole, dtype=np.float64))
+        if given.shape[-1] != self.size:
+            raise InputError(f"the model has {self.size} unknown values, not {given.shape[-1]}")
+        return given[..., self.indices]
+
+    def function(self, vector: Array, name: str) -> Any | None:
+        """One unknown's part of a model vector as a new function; None for numbers and values per source."""
+        unknown = self[name]
+        if unknown.kind in ("number", "sources"):
+            return None
+        function = fem.Function(unknown.space, name=name)
+        function.x.array[:] = unknown.expand(vector[self.slices[name]])
+        return function
+
+    def density(self, owned: Array) -> Array:
+        """A kernel or a gradient divided by the volume that each value stands for; 0 where that is none."""
+        return np.divide(owned, self.volumes, out=np.zeros_like(owned), where=self.volumes != 0)
+
+    def set_direction(self, vector: Array) -> None:
+        """Write a model vector into the twins that hold a change in each unknown."""
+        for each in self:
+            storage(each.direction)[:] = each.expand(vector[self.slices[each.name]])
+
+    def spread(self, owned: Array) -> Array:
+        if self.comm.size == 1:
+            return owned
+        return _join([each.layout.spread(owned[..., self.slices[each.name]]) for each in self], owned)
+
+    def collect(self, local: Array) -> Array:
+        if self.comm.size == 1:
+            return local
+        return _join([each.layout.collect(local[..., self._local[each.name]]) for each in self], local)
+
+    def local_vector(self, derivative: Callable[[Unknown], Array | None]) -> Array:
+        """Join the derivatives by each unknown's coefficient into one local vector."""
+        joined = np.zeros(self.ghosted_size)
+        for each in self:
+            if (part := derivative(each)) is not None:
+                joined[self._local[each.name]] = each.reduce(part)
+        return joined
+
+    def local_matrix(self, derivative: Callable[[Unknown], Any], height: int) -> sparse.csr_array:
+        """Join the derivatives by each unknown's coefficient, side by side, into one matrix with local columns."""
+        parts = [
+            sparse.csr_array((height, each.layout.local)) if (part := derivative(each)) is None else each.reduce(part)
+            for each in self
+        ]
+        return parts[0] if len(parts) == 1 else sparse.hstack([*parts, sparse.csr_array((height, 0))], format="csr")
+
+
+def _name(coefficients: Sequence[Any]) -> dict[str, Any]:
+    """Functions go by their own names. Those with none, and constants, become m0, m1, ... by their place."""
+    named = {}
+    for place, coefficient in enumerate(coefficients):
+        name = getattr(coefficient, "name", None)
+        name = f"m{place}" if name in (None, "f") else name
+        if name in named:
+            raise InputError(f"two unknowns are named {name!r}; give a dictionary of names instead")
+        named[name] = coefficient
+    return named
