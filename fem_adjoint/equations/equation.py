@@ -1,0 +1,142 @@
+"""What the steady engine needs of an equation, and the two ways to give your own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.calculus import add, depends_on, derivative, is_zero, quadrature_degrees, with_quadrature
+from fem_adjoint.forms.measures import check_measures
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """How the weak residual (λ, 𝒰u − f) changes with one coefficient.
+
+    ``form(change, field, adjoint)`` returns that change as a UFL form. UFL supplies only the chain rule from
+    ``coefficient``, which is any expression, to the unknowns.
+    """
+
+    name: str
+    coefficient: Any
+    form: Callable[[Any, Any, Any], Any]
+
+
+class Equation:
+    """The residual (v, 𝒰u − f) of ``field``, with ``operator``, its derivative by the field.
+
+    A linear equation has the residual ``operator(field, v) − load(v)``. ``adjoint`` and ``sensitivities`` are the
+    hand-written forms; what they leave out is derived. ``coefficients`` are named in errors, and those listed in
+    ``positive`` must be above zero.
+    """
+
+    engine = "steady"
+    linear = True
+    # False makes the engine assemble the adjoint form, and factorise it if it is not the operator's transpose.
+    adjoint_is_transpose = True
+    positive: tuple[str, ...] = ()
+
+    def __init__(self, field: Any, bcs: Sequence[Any], sources: Sequence[PointSources] | PointSources) -> None:
+        self.field, self.space = field, field.function_space
+        self.mesh = self.space.mesh
+        self.bcs = list(bcs)
+        self.sources = [sources] if isinstance(sources, PointSources) else list(sources)
+        self.test, self.trial = ufl.TestFunction(self.space), ufl.TrialFunction(self.space)
+        self.residual: Any = None
+        self.operator: Any = None
+        self.load: Any = None
+        self.adjoint: Any = None
+        self.sensitivities: list[Sensitivity] = []
+        self.coefficients: dict[str, Any] = {}
+
+    def _set_linear(self, operator: Any, load: Any) -> None:
+        self.operator, self.load = operator, None if is_zero(load) else load
+        self.residual = ufl.replace(operator, {self.trial: self.field})
+        if self.load is not None:
+            self.residual -= self.load
+        check_measures(self.residual)
+
+    def sensitivity_parts(self, symbol: Any, direction: Any, adjoint: Any) -> dict[Sensitivity, Any]:
+        """The hand-written forms that hold ``symbol``, for a change of it along ``direction``."""
+        changes = {each: derivative(each.coefficient, symbol, direction) for each in self.sensitivities}
+        return {each: each.form(change, self.field, adjoint) for each, change in changes.items() if change is not None}
+
+    def sensitivity(self, symbol: Any, direction: Any, adjoint: Any) -> Any | None:
+        """The change in the residual, tested with ``adjoint``, as ``symbol`` moves along ``direction``."""
+        if any(depends_on(each.coefficient, symbol) for each in self.sensitivities):
+            return add(self.sensitivity_parts(symbol, direction, adjoint).values())
+        return derivative(self.tested_with(adjoint), symbol, direction)
+
+    def tested_with(self, adjoint: Any) -> Any:
+        return ufl.replace(self.residual, {self.test: adjoint})
+
+
+class LinearEquation(Equation):
+    """a(u, v) = L(v) + the point sources, on any function space.
+
+    ``adjoint`` is the bilinear form of 𝒰†. ``sensitivities`` must cover every place where their unknowns appear.
+    Both are derived if not given.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any = None,
+        bcs: Sequence[Any] = (),
+        sources: Sequence[PointSources] | PointSources = (),
+        adjoint: Any = None,
+        sensitivities: Sequence[Sensitivity] = (),
+    ) -> None:
+        spaces = _argument_spaces(a, 2, "a")
+        others = ([] if is_zero(L) else _argument_spaces(L, 1, "L")) + _argument_spaces(adjoint or a, 2, "adjoint")
+        if any(space != spaces[0] for space in spaces + others):
+            raise InputError("the test and trial functions of an equation must all be in one function space")
+        super().__init__(fem.Function(spaces[0], name="u"), bcs, sources)
+        L = None if is_zero(L) else L
+        degrees = quadrature_degrees(a, L)
+        self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
+        if adjoint is not None:
+            self.adjoint, self.adjoint_is_transpose = with_quadrature(adjoint, degrees), False
+        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+
+
+class NonlinearEquation(Equation):
+    """F(u; v) = the point sources. Newton's method starts from the values in ``u``."""
+
+    linear = False
+
+    def __init__(
+        self,
+        F: Any,
+        u: Any,
+        bcs: Sequence[Any] = (),
+        sources: Sequence[PointSources] | PointSources = (),
+        sensitivities: Sequence[Sensitivity] = (),
+    ) -> None:
+        if _argument_spaces(F, 1, "F") != [u.function_space] or not depends_on(F, u):
+            raise InputError("F must hold the function u and a test function of the same space")
+        super().__init__(u, bcs, sources)
+        degrees = quadrature_degrees(F)
+        self.residual = with_quadrature(F, degrees)
+        check_measures(self.residual)
+        self.operator = expand_derivatives(ufl.derivative(self.residual, u, self.trial))
+        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+
+
+def _argument_spaces(form: Any, arity: int, name: str) -> list[Any]:
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != arity:
+        wanted = "a test and a trial function" if arity == 2 else "a test function and no trial function"
+        raise InputError(f"{name} must be a UFL form with {wanted}; use a mixed element for several fields")
+    return [argument.ufl_function_space() for argument in form.arguments()]
+
+
+def _on_quadrature(sensitivity: Sensitivity, degrees: dict[str, int]) -> Sensitivity:
+    def form(change: Any, field: Any, adjoint: Any) -> Any:
+        return with_quadrature(sensitivity.form(change, field, adjoint), degrees)
+
+    return Sensitivity(sensitivity.name, ufl.as_ufl(sensitivity.coefficient), form)

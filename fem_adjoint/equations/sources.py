@@ -1,0 +1,103 @@
+"""Point sources, f = Σ strengthⱼ δ(x − ξⱼ)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from ufl.algorithms.analysis import has_type
+
+from fem_adjoint.domain.points import Points
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.calculus import depends_on, terminals
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.pointwise import values_without_position
+from fem_adjoint.forms.symbols import PointValues
+from fem_adjoint.forms.terms import PointTerms
+
+
+class PointSources:
+    """Sources at points.
+
+    ``at`` is an array shaped (n, dimension), or one UFL expression for each coordinate, in constants and values per
+    source; ``count`` gives n if no value per source does. ``strength`` is a number, n numbers, or a UFL expression of
+    the field's shape. ``functional(v)`` replaces the test function v: ``lambda v: v.dx(0)`` makes dipoles. With
+    ``separate``, each point is an experiment of its own, and data name it by its number.
+    """
+
+    def __init__(
+        self,
+        mesh: Any,
+        at: Any,
+        strength: Any = 1.0,
+        separate: bool = False,
+        snap: float = 0.0,
+        labels: Sequence[str] | None = None,
+        count: int | None = None,
+        functional: Callable[[Any], Any] | None = None,
+    ) -> None:
+        self.mesh, self.separate, self.snap, self._functional = mesh, separate, snap, functional
+        self.position = _symbolic_position(at, mesh.geometry.dim)
+        if not isinstance(strength, ufl.core.expr.Expr):
+            strength = PointValues(mesh, strength) if np.ndim(strength) else ufl.as_ufl(float(strength))
+        self.strength = strength
+        counts = {len(each.array) for each in self.symbols if isinstance(each, PointValues)}
+        if self.position is not None:
+            at = values_without_position(self.position, count or max(counts, default=1)) if len(counts) < 2 else []
+            self._anchor = [PointValues(mesh, along) for along in np.transpose(at)]
+        self.points = Points(mesh, at, snap, labels or _Numbered())
+        self.count = self.points.count
+        if counts - {self.count}:
+            raise InputError(f"point sources need one value each, but their number is given as {counts | {self.count}}")
+
+    @property
+    def symbols(self) -> list[Any]:
+        return terminals(self.strength, self.position)
+
+    def moves_with(self, symbol: Any) -> bool:
+        return depends_on(self.position, symbol)
+
+    def update(self) -> None:
+        """Move the points to where their expressions now put them. Collective."""
+        if self.position is None:
+            return
+        now: Array = values_without_position(self.position, self.count)
+        if not np.array_equal(now.T, [anchor.array for anchor in self._anchor]):
+            self.points.move(now)
+            for anchor, along in zip(self._anchor, now.T, strict=True):
+                anchor.array[:] = along
+
+    def acting_on(self, test: Any) -> Any:
+        """(f, v) for one source, as an expression at its point."""
+        target = test if self._functional is None else self._functional(test)
+        if self.strength.ufl_shape != target.ufl_shape:
+            raise InputError(f"a source's strength has shape {self.strength.ufl_shape}, the field {target.ufl_shape}")
+        return ufl.inner(self.strength, target)
+
+    def terms(self, test: Any) -> PointTerms:
+        """(f, v) for each source."""
+        load = self.acting_on(test)
+        if self.position is not None:
+            # The shift is zero wherever this is evaluated, so two orders give exact first and second derivatives.
+            shift, slope = self.position - ufl.as_vector(self._anchor), ufl.grad(load)
+            load += ufl.dot(shift, slope) + ufl.dot(shift, ufl.grad(slope) * shift) / 2
+        return PointTerms(load, self.points)
+
+
+class _Numbered(list[str]):
+    def __getitem__(self, number: Any) -> Any:
+        return f"point source {number} (counted from 0)"
+
+
+def _symbolic_position(at: Any, dimension: int) -> Any | None:
+    if isinstance(at, list | tuple) and any(isinstance(along, ufl.core.expr.Expr) for along in at):
+        at = ufl.as_vector(at)
+    if not isinstance(at, ufl.core.expr.Expr):
+        return None
+    at = ufl.as_vector([at]) if dimension == 1 and not at.ufl_shape else at
+    if at.ufl_shape != (dimension,):
+        raise InputError(f"a source's position needs {dimension} coordinate(s), not shape {at.ufl_shape}")
+    fields = [each for each in terminals(at) if not isinstance(each, ufl.Constant | PointValues)]
+    if fields or has_type(at, ufl.classes.GeometricQuantity):
+        raise InputError("a source's position can depend only on numbers and on values per source")
+    return at

@@ -1,0 +1,59 @@
+"""All the data as one vector d, the same on every rank."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.observations.field import FieldData
+from fem_adjoint.unknowns.vector import slices_of
+
+
+class Data:
+    """The rows of all the sets, in order. ``observed``, ``coordinates`` and ``times`` are NaN where there are none.
+
+    ``weights`` is 1/σ², or 0 for a datum with no value. ``sets`` maps each set's name to its rows.
+    """
+
+    def __init__(self, observations: Sequence[Any], dimension: int) -> None:
+        for each in observations:
+            if not hasattr(each, "size") or not hasattr(each, "kind"):
+                raise InputError(f"observations must be data such as PointData, not {type(each).__name__}")
+        sets = [each for each in observations if not isinstance(each, FieldData)]
+        self.has_field_misfit = len(sets) < len(observations)
+        sizes: dict[str, int] = {}
+        for place, each in enumerate(sets):
+            name = each.name or (each.kind if each.kind not in sizes else f"{each.kind} {place + 1}")
+            if name in sizes:
+                raise InputError(f"two data sets are named {name!r}")
+            sizes[name] = each.size
+        self.sets, self.size = slices_of(sizes), sum(sizes.values())
+
+        def joined(attribute: str, *shape: int) -> Array:
+            column = np.full((self.size, *shape), np.nan)
+            for each, rows in zip(sets, self.sets.values(), strict=True):
+                if getattr(each, attribute) is not None:
+                    column[rows] = getattr(each, attribute)
+            return column
+
+        self.observed, self.sigma = joined("values"), joined("sigma")
+        self.coordinates, self.times = joined("coordinates", dimension), joined("times")
+        self.weights = np.where(np.isnan(self.observed), 0.0, self.sigma**-2)
+
+    def checked(self, vector: Any) -> Array:
+        given = np.atleast_1d(np.asarray(vector, dtype=np.float64))
+        if given.shape != (self.size,):
+            raise InputError(f"a data vector has {self.size} entries, not shape {given.shape}")
+        return given
+
+    def rows(self, chosen: Any = None) -> Any:
+        """Row numbers from a number, a list, a slice, a mask or a set's name; all of them for None."""
+        if isinstance(chosen, str) and chosen not in self.sets:
+            raise InputError(f"there is no data set {chosen!r}; the sets are {list(self.sets)}")
+        chosen = self.sets[chosen] if isinstance(chosen, str) else slice(None) if chosen is None else chosen
+        try:
+            return np.atleast_1d(np.arange(self.size)[list(chosen) if isinstance(chosen, tuple | range) else chosen])
+        except IndexError:
+            raise InputError(f"rows must be among the {self.size} data, counted from 0; {chosen} are not") from None

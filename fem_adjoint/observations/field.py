@@ -1,0 +1,52 @@
+"""A field observed everywhere, E = ∫ (e/σ)² dx."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.calculus import derivative, quadrature_degrees, with_quadrature
+from fem_adjoint.forms.measures import check_measures
+from fem_adjoint.forms.terms import IntegralTerms
+
+
+class FieldData:
+    """Adds ∫ |``values`` − ``expression``|² / σ² over a measure to E, and no rows to G.
+
+    ``values`` and ``sigma`` are numbers or UFL expressions. The expression may be a vector.
+    """
+
+    kind = "field"
+    size = 0
+
+    def __init__(
+        self, expression: Any, values: Any, sigma: Any = 1.0, measure: Any = None, name: str | None = None
+    ) -> None:
+        self.expression, self.name = expression, name
+        self.values = (
+            ufl.as_vector(list(values)) if isinstance(values, list | tuple | np.ndarray) else ufl.as_ufl(values)
+        )
+        if self.values.ufl_shape != expression.ufl_shape:
+            raise InputError(f"field data have shape {self.values.ufl_shape}, but the field {expression.ufl_shape}")
+        if not isinstance(sigma, ufl.core.expr.Expr) and not 0 < sigma < np.inf:
+            raise InputError(f"{name or 'field data'}: sigma must be positive, not {sigma}")
+        self.sigma, self.measure = ufl.as_ufl(sigma), ufl.dx if measure is None else measure
+        self._error = (self.values - expression) / self.sigma
+        squared = ufl.inner(self._error, self._error) * self.measure
+        check_measures(squared)
+        self._degrees = quadrature_degrees(squared)
+        self.terms = IntegralTerms([with_quadrature(squared, self._degrees)])
+
+    def gauss_newton_terms(self, variables: list[Any]) -> IntegralTerms:
+        """Terms whose gradient is the Gauss-Newton action on the variables' directions: 2 (δe, e), with δe held."""
+        changes = (derivative(self._error, each.symbol, each.direction) for each in variables)
+        change = sum(part for part in changes if part is not None)
+
+        def differentiate(_: Any, symbol: Any, direction: Any) -> Any | None:
+            slope = derivative(self._error, symbol, direction)
+            if slope is None:
+                return None
+            return with_quadrature(2 * ufl.inner(change, slope) * self.measure, self._degrees)
+
+        return IntegralTerms(self.terms.sources, differentiate)

@@ -1,0 +1,95 @@
+"""Data that are integrals: any functional, averages and outflow."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.assemble import Integral
+from fem_adjoint.forms.calculus import with_quadrature
+from fem_adjoint.forms.measures import check_measures, retagged
+from fem_adjoint.forms.terms import IntegralTerms
+from fem_adjoint.observations.observation import Observation
+from fem_adjoint.observations.points import mesh_of
+
+
+class IntegralData(Observation):
+    """One datum for each scalar UFL form in the field."""
+
+    kind = "integrals"
+
+    def __init__(
+        self,
+        forms: Any | Sequence[Any],
+        values: ArrayLike | None = None,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        source: ArrayLike | None = None,
+    ) -> None:
+        forms = list(forms) if isinstance(forms, list | tuple) else [forms]
+        for form in forms:
+            if not isinstance(form, ufl.Form) or form.arguments():
+                raise InputError("an integral datum must be a UFL form with no test or trial function")
+            check_measures(form)
+        super().__init__(IntegralTerms([with_quadrature(form) for form in forms]), None, values, sigma, name, source)
+
+
+class Average(IntegralData):
+    """The mean of ``expression`` over a measure, or over each of a list of them."""
+
+    kind = "average"
+
+    def __init__(
+        self,
+        expression: Any,
+        measure: Any,
+        values: ArrayLike | None = None,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        source: ArrayLike | None = None,
+    ) -> None:
+        mesh, forms = mesh_of(expression), []
+        for part in measure if isinstance(measure, list | tuple) else [measure]:
+            scale = fem.Constant(mesh, 1.0)
+            scale.value = 1 / mesh.comm.allreduce(Integral(retagged(scale, part)).scalar())
+            inside = ufl.avg(expression) if part.integral_type() == "interior_facet" else expression
+            forms.append(retagged(scale * inside, part))
+        super().__init__(forms, values, sigma, name, source)
+
+
+class Outflow(IntegralData):
+    """∫ ``flux``·n over a named boundary or interface of a ``Domain``, or over each of a list of them.
+
+    n points out of the mesh. On an interface it is ``domain.interface_normal(part, direction)``, and the flux is the
+    mean of the two sides.
+    """
+
+    kind = "outflow"
+
+    def __init__(
+        self,
+        flux: Any,
+        domain: Any,
+        part: str | int | Sequence[str | int],
+        values: ArrayLike | None = None,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        direction: ArrayLike | None = None,
+        source: ArrayLike | None = None,
+    ) -> None:
+        if flux.ufl_shape != (domain.mesh.geometry.dim,):
+            raise InputError(f"an outflow needs a vector flux, such as -k * grad(u), not shape {flux.ufl_shape}")
+        forms = []
+        for each in [part] if isinstance(part, str | int | np.integer) else part:
+            if domain.is_interior(each):
+                across = ufl.dot(ufl.avg(flux), domain.interface_normal(each, direction))
+                forms.append(retagged(across, domain.dS(each)))
+            elif direction is not None:
+                raise InputError(f"{each!r} is on the outer boundary, where outflow is outward; give no direction")
+            else:
+                forms.append(retagged(ufl.dot(flux, ufl.FacetNormal(domain.mesh)), domain.ds(each)))
+        super().__init__(forms, values, sigma, name, source)

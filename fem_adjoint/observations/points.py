@@ -1,0 +1,100 @@
+"""Data at points: values, derivatives, fluxes and differences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+import ufl
+from numpy.typing import ArrayLike
+
+from fem_adjoint.domain.points import Points, as_points
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.terms import PointTerms
+from fem_adjoint.observations.observation import Observation
+
+
+class PointData(Observation):
+    """dᵢ = ``expression`` at point i, for any scalar UFL expression in the field and the unknowns.
+
+    On a facet or a vertex the datum is the mean over the cells that touch it. A point outside the mesh moves onto the
+    surface if it is within ``snap``; otherwise the error names it by its entry in ``labels``.
+    """
+
+    kind = "points"
+
+    def __init__(
+        self,
+        expression: Any,
+        points: ArrayLike,
+        values: ArrayLike | None = None,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        snap: float = 0.0,
+        source: ArrayLike | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        coordinates = as_points(points, mesh_of(expression).geometry.dim)
+        terms, selection = receivers(expression, coordinates, snap, labels, name or "the data")
+        super().__init__(terms, selection, values, sigma, name, source)
+        self.coordinates = coordinates
+
+
+class DifferenceData(Observation):
+    """dᵢ = ``expression`` at ``first[i]`` less its value at ``second[i]``. A row of infinities adds nothing."""
+
+    kind = "differences"
+
+    def __init__(
+        self,
+        expression: Any,
+        first: ArrayLike,
+        second: ArrayLike,
+        values: ArrayLike | None = None,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        snap: float = 0.0,
+        source: ArrayLike | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        plus, minus = (as_points(points, mesh_of(expression).geometry.dim) for points in (first, second))
+        if len(plus) != len(minus):
+            raise InputError(f"differences need pairs of points, but there are {len(plus)} and {len(minus)}")
+        both = np.vstack([plus, minus])
+        near = np.flatnonzero(~np.isinf(both).all(axis=1))
+        rows = near % max(len(plus), 1)
+        names = [labels[row] if labels else f"a point of datum {row} (counted from 0)" for row in rows]
+        terms, selection = receivers(expression, both[near], snap, names, "")
+        signs = np.where(near < len(plus), 1.0, -1.0), (rows, np.arange(len(near)))
+        mixing = sparse.csr_array(signs, shape=(len(plus), len(near))) @ selection
+        super().__init__(terms, mixing, values, sigma, name, source)
+        self.coordinates, self.second = plus, minus
+
+
+def mesh_of(expression: Any) -> Any:
+    """The DOLFINx mesh of a scalar expression."""
+    domains = ufl.domain.extract_domains(expression) if isinstance(expression, ufl.core.expr.Expr) else ()
+    if len(domains) != 1:
+        raise InputError("data must be a UFL expression in the equation's field, on one mesh")
+    if expression.ufl_shape:
+        raise InputError(f"data must be scalar, not of shape {expression.ufl_shape}; pick a component, as in u[0]")
+    functions = ufl.algorithms.extract_coefficients(expression)
+    if not functions:
+        raise InputError("data must be a UFL expression in the equation's field")
+    return functions[0].function_space.mesh
+
+
+def receivers(
+    expression: Any, coordinates: Array, snap: float, labels: Sequence[str] | None, owner: str
+) -> tuple[PointTerms, sparse.csr_array]:
+    """The expression at each distinct point, in order of first use, and the matrix that picks one for each row."""
+    _, first, inverse = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    first, inverse = first[order], np.argsort(order)[inverse.ravel()]
+    if any(hasattr(each, "array") for each in ufl.algorithms.extract_coefficients(expression)):
+        first = inverse = np.arange(len(coordinates))  # With values per point, repeated points are distinct data.
+    names = [labels[row] if labels else f"point {row} (counted from 0) of {owner}" for row in first]
+    points = Points(mesh_of(expression), coordinates[first], snap, names)
+    picks = np.ones(len(inverse)), inverse, np.arange(len(inverse) + 1)
+    return PointTerms(expression, points), sparse.csr_array(picks, shape=(len(inverse), len(first)))
