@@ -1,0 +1,146 @@
+"""A steady equation's linear algebra: the operator A with its boundary values taken out, and its solver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sparse
+
+from fem_adjoint.equations.coefficients import require_finite, require_positive
+from fem_adjoint.equations.equation import Equation
+from fem_adjoint.equations.fixed import FixedValues
+from fem_adjoint.errors import InputError, SolveError
+from fem_adjoint.forms.assemble import Integral, Operator
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.symbols import storage
+from fem_adjoint.solvers.linear import LinearSolver, SingularError
+from fem_adjoint.solvers.modes import rigid_body_modes
+from fem_adjoint.solvers.newton import solve_nonlinear
+
+_REMEDY = "Set the field's value on part of the boundary, or add a transfer boundary or a reaction."
+
+
+class System:
+    """One factorisation, shared by every solution of a model. ``holder`` says whose operator it has now.
+
+    Right-hand sides are local and unsummed, as they are assembled; answers are local, with their ghosts.
+    """
+
+    def __init__(self, equation: Equation, method: str, options: dict[str, Any], solves: int, memory: float) -> None:
+        self.equation, self._options = equation, options
+        self.fixed = FixedValues(equation.space, equation.bcs)
+        self.layout = self.fixed.layout
+        self._operator = Operator(equation.operator, self.fixed.mask)
+        self._load = None if equation.load is None else Integral(equation.load)
+        self._residual = Integral(equation.residual)
+        block = equation.space.dofmap.index_map_bs
+        self._new_solver: Callable[..., LinearSolver] = partial(
+            LinearSolver,
+            equation.mesh.comm,
+            equation.mesh.topology.dim,
+            method,
+            {key: value for key, value in options.items() if not key.startswith("snes_")},
+            solves,
+            block_size=block,
+            near_null_space=partial(rigid_body_modes, equation.space) if block > 1 else None,
+            memory=memory,
+        )
+        self.solver = self._new_solver()
+        self._adjoint = None if equation.adjoint_is_transpose else Operator(equation.adjoint, self.fixed.mask)
+        self._adjoint_solver, self._adjoint_differs = self._new_solver(name="the adjoint field"), False
+        self.holder: object = None
+        self.coupling = sparse.csr_array((self.layout.local,) * 2)
+
+    def check_coefficients(self) -> None:
+        equation = self.equation
+        require_positive(equation.mesh, {name: equation.coefficients[name] for name in equation.positive})
+
+    def factorise(self, holder: object) -> None:
+        """Assemble and factorise A at the present values of its coefficients."""
+        self.holder = None
+        matrix, self.coupling = self._operator.split()
+        self._require_finite(matrix.data, "the operator")
+        try:
+            self.solver.factorise(matrix)
+        except SingularError as error:
+            if not self.equation.linear:
+                raise
+            raise InputError(f"{error}, so the field is not unique. {_REMEDY}") from None
+        if self._adjoint is not None:
+            self._factorise_adjoint(self._adjoint.split()[0])
+        self.holder = holder
+
+    def _factorise_adjoint(self, matrix: sparse.csr_array) -> None:
+        """A hand-written adjoint that is the transpose needs no factorisation of its own."""
+        start = self.layout.start
+        # A probe that is a function of the global index needs no communication.
+        parts = matrix.data * (2 + np.sin(matrix.indices))
+        rows = np.repeat(np.arange(self.layout.owned), np.diff(matrix.indptr))
+        given, scale = (np.bincount(rows, each, self.layout.owned) for each in (parts, np.abs(parts)))
+        transposed = self.solver.multiply(2 + np.sin(np.arange(start, start + self.layout.owned)), transpose=True)
+        self._adjoint_differs = self.layout.comm.allreduce((np.abs(given - transposed) > 1e-12 * scale).any(), MPI.LOR)
+        if self._adjoint_differs:
+            self._adjoint_solver.factorise(matrix)
+
+    def forward(self, load: Array, holder: object) -> Array:
+        """The field for a further load on top of the equation's own, leaving A factorised there."""
+        given = self.fixed.values()
+        self._require_finite(given, "a boundary value")
+        self._require_finite(load, "a point source")
+        if not self.equation.linear:
+            return self._newton(given, load, holder)
+        self.factorise(holder)
+        right = load - self.coupling @ given + (0 if self._load is None else self._load.vector())
+        self._require_finite(right, "the source")
+        if not self.layout.comm.allreduce(bool(right.any()), op=MPI.LOR):
+            return given
+        return given + self.solve(right)
+
+    def _newton(self, given: Array, load: Array, holder: object) -> Array:
+        layout, free, field = self.layout, self.fixed.free, storage(self.equation.field)
+
+        def place(owned: Array) -> None:
+            field[:] = given + layout.spread(owned * free)
+
+        def residual(owned: Array) -> Array:
+            place(owned)
+            return layout.collect(self._residual.vector() - load) * free
+
+        def linearise(owned: Array) -> None:
+            place(owned)
+            self.factorise(holder)
+
+        try:
+            linearise(solve_nonlinear(residual, linearise, self.solver, field[: layout.owned], self._options))
+        except InputError as error:
+            raise SolveError(f"Newton's method failed: {error}") from error
+        return field.copy()
+
+    def solve(self, right: Any, transpose: bool = False) -> Array:
+        """A⁻¹ or A⁻ᵀ, zero at fixed degrees of freedom, for a vector or for each row of a dense or sparse array."""
+        if sparse.issparse(right) and self.layout.comm.size == 1:
+            owned = sparse.csr_array(
+                (right.data * self.fixed.free[right.indices], right.indices, right.indptr), right.shape, copy=True
+            )
+            owned.eliminate_zeros()
+        else:
+            owned = self.layout.collect(right.toarray() if sparse.issparse(right) else right) * self.fixed.free
+        if transpose and self._adjoint_differs:
+            answer = self._adjoint_solver.solve(owned)
+        else:
+            answer = self.solver.solve(owned, transpose)
+        if not self.solver.direct:
+            answer *= self.fixed.free
+        return self.layout.spread(answer)
+
+    @property
+    def self_adjoint(self) -> bool:
+        return self.solver.symmetric and not self._adjoint_differs
+
+    def _require_finite(self, values: Array, what: str) -> None:
+        if self.layout.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
+            require_finite(self.equation.mesh, self.equation.coefficients)
+            raise InputError(f"{what} is not a finite number everywhere")
