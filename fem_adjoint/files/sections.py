@@ -1,0 +1,223 @@
+"""The sections of a problem file, and how a type of equation adds its own keys to them."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.files import limits
+from fem_adjoint.files.formulas import NAME, RESERVED
+from fem_adjoint.files.keys import (
+    Either,
+    Expression,
+    File,
+    Flag,
+    Integer,
+    Key,
+    Kinds,
+    List,
+    Map,
+    Number,
+    Settings,
+    Table,
+    Text,
+    needs,
+    one_of,
+)
+from fem_adjoint.files.value_keys import AXES, INTERVALS, check_intervals, check_table_keys, coefficient, table_keys
+
+
+def check_mesh(mesh: Settings, key: str) -> None:
+    one_of(mesh, key, "box", "file")
+    needs(mesh, key, "box", "cells", "shape")
+    needs(mesh, key, "cells", "box")
+    if "file" in mesh:
+        return
+    check_intervals(mesh["box"], f"{key}.box")
+    dimension = len(mesh["box"])
+    if len(mesh["cells"]) != dimension:
+        raise InputError(f"{key}.cells: has {len(mesh['cells'])} entries for a box of {dimension} interval(s)")
+    shape = mesh.get("shape", "simplex")
+    if _SHAPES.get(shape, dimension) != dimension:
+        raise InputError(f"{key}.shape: {shape!r} needs a box of {_SHAPES[shape]} intervals, not {dimension}")
+    count = math.prod(mesh["cells"]) * (1 if shape in ("quadrilateral", "hexahedron") else math.factorial(dimension))
+    if count > limits.CELLS:
+        raise InputError(f"{key}.cells: makes {count:,} cells; the limit is {limits.CELLS:,}")
+
+
+_SHAPES = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
+MESH = Table(
+    "A box or a mesh file.",
+    required=True,
+    keys={
+        "box": INTERVALS.but("One to three intervals. The sides are named xmin, xmax, ymin, ..."),
+        "cells": List("Cells along each axis.", item=Integer(minimum=1, maximum=limits.CELLS), longest=3),
+        "shape": Text("The cells of a box; simplices by default.", choices=("simplex", *_SHAPES)),
+        "file": File("A .geo, .msh or .xdmf file, or another that meshio reads."),
+    },
+    check=check_mesh,
+)
+DEGREE = Integer("Of the Lagrange elements.", default=1, minimum=1, maximum=limits.ELEMENT_DEGREE)
+
+
+def _check_unknown(unknown: Settings, key: str) -> None:
+    if "blocks" in unknown:
+        one_of(unknown, key, "on", "blocks")
+        count = math.prod(unknown["blocks"])
+        if count > limits.BLOCKS:
+            raise InputError(f"{key}.blocks: makes {count:,} blocks; the limit is {limits.BLOCKS:,}")
+    needs(unknown, key, "sigma", "mean", "correlation_length")
+    if unknown.get("on") not in ("cells", "nodes") and "blocks" not in unknown:
+        for name in ("correlation_length", "smoothness", "total_variation"):
+            if name in unknown:
+                raise InputError(f"{key}.{name}: needs an unknown on cells, nodes or blocks")
+    low, high = unknown.get("bounds", (-math.inf, math.inf))
+    if not low < high:
+        raise InputError(f"{key}.bounds: run from low to high, not from {low:g} to {high:g}")
+    for start in unknown["start"] if isinstance(unknown["start"], list) else [unknown["start"]]:
+        if isinstance(start, float) and not low <= start <= high:
+            raise InputError(f"{key}.start: {start:g} is outside its bounds [{low:g}, {high:g}]")
+
+
+def _per_entry(description: str, *, required: bool = False, positive: bool = False) -> Key:
+    options = (coefficient("", unknowns=False, positive=positive), List(item=Number(positive=positive)))
+    return Either(description, options=options, required=required)
+
+
+UNKNOWN = Table(
+    keys={
+        "start": _per_entry("The value at which to predict, and from which to invert.", required=True),
+        "on": Text("One value for each of these.", choices=("regions", "cells", "nodes", "sources")),
+        "blocks": List(
+            "One value for each block of the bounding box, x fastest.",
+            item=Integer(minimum=1, maximum=limits.BLOCKS),
+            longest=3,
+        ),
+        "sigma": _per_entry("The prior's standard deviation.", positive=True),
+        "mean": _per_entry("The prior's mean; the start by default."),
+        "correlation_length": Either(
+            "Makes the prior a Matern field: one length, or one for each axis.",
+            options=(Number(positive=True), List(item=Number(positive=True), longest=3)),
+        ),
+        "smoothness": Number("The weight of a penalty on the squared gradient.", positive=True),
+        "total_variation": Number("The weight of a penalty on the gradient's length.", positive=True),
+        "bounds": List("[low, high]; either may be inf.", item=Number(infinite=True), shortest=2, longest=2),
+    },
+    check=_check_unknown,
+)
+
+
+def _check_source(source: Settings, key: str) -> None:
+    one_of(source, key, "at", "file")
+    check_table_keys(source, key)
+    needs(source, key, "file", "projection", "scale")
+    needs(source, key, "at", "name")
+
+
+def source_keys(*, time: bool = False) -> Table:
+    """One ``[[sources]]`` entry. ``time`` lets the strength use t."""
+    keys: dict[str, Key] = {
+        "name": Text("What data call this source."),
+        "at": List("The position.", item=Expression(space=False), longest=3),
+        "strength": Expression("1 by default. It multiplies a table's strength column.", time=time),
+        "snap": Number("Move a source that is at most this far outside the mesh onto its surface.", minimum=0),
+        **table_keys(*AXES, "strength", "name"),
+    }
+    return Table(keys=keys, check=_check_source)
+
+
+def time_keys(keys: Mapping[str, Key] | None = None) -> Table:
+    """``[time]``, with any further keys."""
+
+    def check(time: Settings, key: str) -> None:
+        if "step" in time and (steps := time["end"] / time["step"]) > limits.TIME_STEPS:
+            raise InputError(f"{key}.step: makes {steps:.3g} time steps; the limit is {limits.TIME_STEPS:,}")
+
+    common: dict[str, Key] = {
+        "end": Number("The final time.", positive=True, required=True),
+        "step": Number("The time step; chosen from the problem by default.", positive=True),
+    }
+    return Table("The span of time.", keys={**common, **(keys or {})}, required=True, check=check)
+
+
+INVERT = Table(
+    "How to find the most probable model.",
+    default={},
+    keys={
+        "method": Text("The optimiser.", choices=("auto", "gauss-newton", "newton-cg", "lbfgs")),
+        "huber": Number("Residuals past this many sigma count linearly.", positive=True),
+        "target_chi2": Number("Choose the priors' weight to reach this misfit per datum.", positive=True),
+        "max_iterations": Integer("Stop after this many.", minimum=0),
+        "tolerance": Number("Of the optimiser's stopping test.", positive=True),
+        "choose": Integer("How many of the candidates to pick.", minimum=1),
+    },
+)
+REPORT = Table(
+    default={}, keys={"rows": List("The data, from 0, whose kernels to draw.", item=Integer(minimum=0), shortest=0)}
+)
+SOLVER = Table(
+    default={},
+    keys={
+        "method": Text("How to solve; chosen from the sizes by default.", choices=("auto", "direct", "multigrid")),
+        "memory": Number("Bytes that each rank may use.", positive=True),
+        "groups": Integer("Groups of ranks that share out the data or the sources.", minimum=1),
+        "petsc": Map(
+            "PETSc options for the field's solver.", item=Either(options=(Text(), Flag(), Integer(), Number()))
+        ),
+    },
+)
+
+
+def _check_names(settings: Settings) -> None:
+    for section in ("unknowns", "constants"):
+        for name in settings[section]:
+            if not re.fullmatch(NAME, name):
+                raise InputError(f"{section}.{name}: a name has letters, digits and _, and starts with no digit")
+            if name in RESERVED or (section == "constants" and name in settings["unknowns"]):
+                raise InputError(f"{section}.{name}: formulas already use this name; choose another")
+    for section in ("data", "candidates", "sources"):
+        names = [entry.get("name") for entry in settings.get(section, [])]
+        for index, name in enumerate(names):
+            if name is not None and name in names[:index]:
+                raise InputError(f"{section}.{index}.name: {name!r} is also the name of {section}.{names.index(name)}")
+
+
+@dataclass(frozen=True)
+class EquationKeys:
+    """What a type of equation accepts. ``sections`` adds top-level tables, or replaces the usual ones."""
+
+    type: str
+    equation: Mapping[str, Key]
+    data: Mapping[str, Table]
+    boundary: Table | None = None
+    sources: Table | None = None
+    sections: Mapping[str, Key] = field(default_factory=dict)
+    check: Callable[[Settings], None] | None = None
+
+    def document(self) -> Table:
+        """The declaration of the whole file."""
+        equation = {"type": Text(choices=(self.type,), required=True), "degree": DEGREE, **self.equation}
+        data = List(item=Kinds(kinds=self.data), shortest=0)
+        keys: dict[str, Key] = {
+            "title": Text("Heads the report."),
+            "mesh": MESH,
+            "equation": Table(keys=equation, required=True),
+            "constants": Map("Known numbers and fields, by name.", item=coefficient("", unknowns=False), default={}),
+            "unknowns": Map("What derivatives are taken by, by name.", item=UNKNOWN, default={}),
+            "data": data.but("What is observed or predicted.", default=[]),
+            "candidates": data.but("Measurements that could be made next.", default=[]),
+            "invert": INVERT,
+            "report": REPORT,
+            "solver": SOLVER,
+        }
+        if self.boundary:
+            keys["boundary"] = Map("Conditions, by side or physical group.", item=self.boundary, default={})
+        if self.sources:
+            keys["sources"] = List("Point sources.", item=self.sources, shortest=0, default=[])
+        return Table(keys=keys | dict(self.sections), check=self._check)
+
+    def _check(self, settings: Settings, key: str) -> None:
+        _check_names(settings)
+        if self.check:
+            self.check(settings)

@@ -1,0 +1,37 @@
+"""-div(conductivity grad u) + velocity . grad u + reaction u = source"""
+
+from fem_adjoint.files.data_keys import steady_kinds
+from fem_adjoint.files.keys import Flag, Key, List, Settings, Table, needs, one_of
+from fem_adjoint.files.sections import EquationKeys, source_keys
+from fem_adjoint.files.value_keys import coefficient
+
+
+def equation_keys(*, time: bool = False) -> dict[str, Key]:
+    """``time`` lets the source use t."""
+    return {
+        "conductivity": coefficient("Positive everywhere.", default=1.0, positive=True),
+        "velocity": List("One component for each axis.", item=coefficient(""), longest=3),
+        "reaction": coefficient("The factor on u."),
+        "source": coefficient("Per unit volume.", time=time),
+        "lumped": Flag("Lump the mass in the reaction and time terms.", default=False),
+    }
+
+
+def _check_side(side: Settings, key: str) -> None:
+    needs(side, key, "transfer", "ambient")
+    if "value" in side or not side:
+        one_of(side, key, "value", "inflow", "transfer")
+
+
+def boundary_keys(*, time: bool = False) -> Table:
+    """``time`` lets the boundary data use t."""
+    keys = {
+        "value": coefficient("u on this part.", time=time),
+        "inflow": coefficient("conductivity du/dn, with n outward.", time=time),
+        "transfer": coefficient("The inflow is transfer (ambient - u)."),
+        "ambient": coefficient("0 by default.", time=time),
+    }
+    return Table(keys=keys, check=_check_side)
+
+
+KEYS = EquationKeys("diffusion", equation_keys(), steady_kinds(), boundary_keys(), source_keys())
