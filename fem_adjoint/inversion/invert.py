@@ -1,0 +1,115 @@
+"""The most probable model."""
+
+import hashlib
+import logging
+import os
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.inversion.cost import Cost, check_positive
+from fem_adjoint.inversion.optimisers.lbfgs import lbfgs
+from fem_adjoint.inversion.optimisers.newton import gauss_newton, newton_cg
+from fem_adjoint.inversion.optimisers.run import Run
+from fem_adjoint.inversion.optimisers.weight import on_target, search_weight
+from fem_adjoint.inversion.posterior import Posterior
+from fem_adjoint.inversion.prior.joint import Priors
+from fem_adjoint.inversion.restart import RestartFile
+from fem_adjoint.inversion.sizes import Sizes
+
+log = logging.getLogger("fem_adjoint")
+ITERATIONS = {"gauss-newton": 100, "newton-cg": 100, "lbfgs": 2000}
+
+
+def invert(
+    model: Any,
+    priors: Priors | None = None,
+    *,
+    method: str = "auto",
+    huber: float | None = None,
+    target_chi2: float | None = None,
+    max_iterations: int | None = None,
+    tolerance: float = 1e-8,
+    rank: int | None = None,
+    restart: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    fingerprint: str = "",
+) -> Posterior:
+    """Minimise J(m) = E(m) + weight · Σ priors, starting from the unknowns' values, which are left as they were.
+
+    Args:
+        priors: for the name of an unknown, a prior or a list of them. An unknown that is left out has none.
+        method: "gauss-newton", "newton-cg", "lbfgs", or "auto" to choose from the sizes of the problem.
+        huber: residuals beyond this many sigma cost linearly, not quadratically.
+        target_chi2: choose the weight so that the misfit per datum is this. Without it the weight is 1.
+        max_iterations: 100 by default, and 2000 for "lbfgs".
+        tolerance: stop when the cost can fall by no more than this fraction of itself.
+        rank: make the uncertainty low-rank, from at most this many Hessian actions. By default it is exact where
+            the kernel fits, and otherwise takes up to 200.
+        restart: a file to which the state is saved at each iteration. ``resume`` continues from it.
+        fingerprint: text that stands for the problem; a restart file saved with another is refused.
+    """
+    if method != "auto" and method not in ITERATIONS:
+        raise InputError(f"method must be one of auto, {', '.join(ITERATIONS)}, and is {method!r}")
+    check_positive("target_chi2", target_chi2)
+    check_positive("tolerance", tolerance)
+    for name, count, least in (("max_iterations", max_iterations, 0), ("rank", rank, 1)):
+        if count is not None and not (isinstance(count, int | np.integer) and count >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, and is {count!r}")
+    if resume and restart is None:
+        raise InputError("resume needs restart, the path of the file to resume from")
+
+    cost = Cost(model, priors, huber)
+    sizes = Sizes.of(cost)
+    _check_data(cost, sizes, target_chi2)
+    if method == "auto":
+        free_field = any(block.free and block.unknown.size > sizes.data for block, _ in cost.prior)
+        method = sizes.method(cost.prior.bounded or free_field)
+    if method == "gauss-newton":
+        sizes.require_explicit()
+    space = "" if method != "gauss-newton" else " in data space" if sizes.in_data_space else " in model space"
+    log.info("inverting %d data for %d unknowns by %s%s", sizes.data, sizes.unknowns, method, space)
+
+    file = None if restart is None else RestartFile(restart, model, _problem(cost, target_chi2, fingerprint))
+    try:
+        run = Run(cost, ITERATIONS[method] if max_iterations is None else max_iterations, file, resume)
+        if method == "gauss-newton":
+            converged = gauss_newton(run, tolerance, sizes, target_chi2)
+        else:
+            minimise = partial(lbfgs if method == "lbfgs" else newton_cg, run)
+            converged = search_weight(run, minimise, tolerance, target_chi2) if target_chi2 else minimise(tolerance)
+    finally:
+        model.unknowns.assign(cost.prior.start)
+    if converged and target_chi2 and not on_target(run.point, target_chi2):
+        reached = run.point.misfit / sizes.data
+        converged = reached < target_chi2
+        run.reason = f"no weight of the prior brings chi2 below {reached:.3g}; the data's sigma may be too small"
+        if converged:
+            log.warning("chi2 is below its target of %g at any weight: the prior alone fits the data", target_chi2)
+    if not converged:
+        log.warning("the inversion did not converge: %s", run.reason)
+    return Posterior(run, sizes, method, converged, rank)
+
+
+def _check_data(cost: Cost, sizes: Sizes, target: float | None) -> None:
+    if target is not None and (sizes.field_misfit or not sizes.data):
+        raise InputError("target_chi2 is a misfit per datum, so it needs data with values and none on a whole field")
+    if target is not None and not cost.prior.has_terms:
+        raise InputError("target_chi2 chooses the weight of the prior, but no unknown has a prior other than bounds")
+    if not sizes.data and not sizes.field_misfit:
+        log.warning("no data have values, so the result is the prior itself")
+
+
+def _problem(cost: Cost, target: float | None, fingerprint: str) -> dict[str, Any]:
+    """What a restart file has to share with this inversion. The method and the stopping rules may change."""
+    data = cost.model.data
+    values = np.concatenate([cost.rows, data.observed[cost.rows], data.sigma[cost.rows]]).astype("<f8")
+    return {
+        "the data": hashlib.sha256(values.tobytes()).hexdigest(),
+        **cost.prior.settings,
+        "huber": None if cost.huber is None else float(cost.huber),
+        "target_chi2": None if target is None else float(target),
+        "its description or the files that it reads": fingerprint,
+    }

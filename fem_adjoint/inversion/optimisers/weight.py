@@ -1,0 +1,94 @@
+"""The weight of the prior at which the data are fitted as well as their errors warrant (Morozov's principle)."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fem_adjoint.inversion.cost import Point
+from fem_adjoint.inversion.optimisers.bounds import hold_pushed
+from fem_adjoint.inversion.optimisers.run import Run
+from fem_adjoint.inversion.quadratic.base import Explicit
+
+CLOSE = 0.01
+DECADES = 60
+
+
+def on_target(point: Point, target: float) -> bool:
+    return abs(point.misfit / (target * len(point.cost.rows)) - 1) <= 2 * CLOSE
+
+
+def _levelled(first: tuple[float, float], second: tuple[float, float]) -> bool:
+    """Whether going on from the first (misfit, prior's cost) to the second has stopped changing the misfit.
+
+    It stops changing at both ends of the range of weights, and at both the prior's cost fades. So a cost that still
+    grows means that the other end lies ahead.
+    """
+    return abs(second[0] - first[0]) <= CLOSE * first[0] and second[1] <= first[1]
+
+
+def choose_weight(quadratic: Explicit, target: float) -> float:
+    """Set the weight at which the linearised misfit meets the target, or falls tenfold if that is still far off."""
+    point, start = quadratic.point, quadratic.weight
+    target *= len(point.cost.rows)
+    hold_pushed(quadratic)
+
+    @cache
+    def outcome(decades: float) -> tuple[float, float]:
+        quadratic.weight = start * 10.0**decades
+        step = quadratic.minimise(np.zeros_like(point.m))
+        return quadratic.misfit_after(step), quadratic.weight * quadratic.prior.value(point.m + step)
+
+    def search(goal: float) -> float:
+        if abs(outcome(0.0)[0] / goal - 1) <= CLOSE:
+            return 0.0
+        way = 1.0 if outcome(0.0)[0] < goal else -1.0
+        for here in way * np.arange(DECADES):
+            if (outcome(here + way)[0] - goal) * way >= 0:
+                return brentq(lambda decades: outcome(decades)[0] / goal - 1, here, here + way, xtol=1e-3)
+            if _levelled(outcome(here), outcome(here + way)):
+                break
+        if way < 0:
+            return here
+        # No weight is too heavy for this goal.
+        lower = max(target, outcome(here)[0] / 2)
+        return search(lower) if lower < min(goal, outcome(here)[0]) else 0.0
+
+    quadratic.weight = float(start * 10.0 ** search(max(target, point.misfit / 10)))
+    return quadratic.weight
+
+
+def search_weight(run: Run, minimise: Callable[[float], bool], tolerance: float, target: float) -> bool:
+    """With no kernel to hand: minimise roughly at one weight after another, each from the last model."""
+    state, goal = run.state, target * len(run.cost.rows)
+    while state.searching:
+        if not minimise(max(tolerance, 1e-4)):
+            return False
+        if on_target(run.point, target) and not minimise(tolerance):
+            return False
+        if on_target(run.point, target):
+            break
+        state.trials.append([state.weight, run.point.misfit, state.weight * run.prior.value(run.point.m)])
+        following = _next_weight(state.trials, goal)
+        if following is None:
+            state.searching = False
+            following = 1.0 if run.point.misfit < goal else state.weight
+        state.weight, state.settled, state.gain = following, None, 1.0
+        run.save()
+    return minimise(tolerance)
+
+
+def _next_weight(trials: list[list[float]], goal: float) -> float | None:
+    """A secant in log misfit against log weight, kept inside the bracket once there is one."""
+    if len(trials) >= DECADES:
+        return None
+    weight, misfit, penalty = trials[-1]
+    opposite = [trial for trial in trials if (trial[1] < goal) != (misfit < goal)]
+    if opposite:
+        other = opposite[-1]
+        fraction = np.log(goal / misfit) / np.log(other[1] / misfit) if misfit * other[1] > 0 else 0.5
+        return float(weight * (other[0] / weight) ** np.clip(fraction, 0.1, 0.9))
+    if len(trials) > 1 and penalty > 0 and _levelled((trials[-2][1], trials[-2][2]), (misfit, penalty)):
+        return None
+    return weight * (10.0 if misfit < goal else 0.1)

@@ -1,0 +1,136 @@
+"""The result of an inversion, and the Gaussian (Laplace) approximation around it."""
+
+import logging
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.inversion import design
+from fem_adjoint.inversion.optimisers.run import Run
+from fem_adjoint.inversion.quadratic.base import Explicit
+from fem_adjoint.inversion.quadratic.low_rank import LowRank
+from fem_adjoint.inversion.sizes import Sizes
+from fem_adjoint.inversion.vectors import Array
+
+log = logging.getLogger("fem_adjoint")
+DEFAULT_RANK = 200
+
+
+class Posterior:
+    """The density exp(−J/2), taken as Gaussian: mean m, covariance (Gᵀ W G + weight · R)⁻¹. It ignores bounds.
+
+    No work is done for the uncertainty until a method asks for it. Every method is collective.
+
+    Attributes:
+        m: the most probable model, as a model vector; ``solution`` is the model solved there.
+        cost: J. ``chi2`` is E over the number of data that have values, and ``weight`` the factor on the priors.
+        history: for the start and each iteration, its iteration, cost, misfit, chi2, gradient_norm, step and weight.
+        reason: why it did not converge; empty if it did.
+        exact: whether the uncertainty comes from the whole Gauss-Newton Hessian, and not from a low-rank one.
+    """
+
+    def __init__(self, run: Run, sizes: Sizes, method: str, converged: bool, rank: int | None) -> None:
+        self._point, self._sizes, self._rank = run.point, sizes, rank or DEFAULT_RANK
+        self.model, self.m, self.solution = run.cost.model, run.point.m, run.point.solution
+        self.method, self.converged, self.reason = method, converged, "" if converged else run.reason
+        self.history, self.iterations, self.weight = run.state.history, run.iteration, run.state.weight
+        self.cost, self.chi2 = run.point.value(self.weight), self.history[-1]["chi2"]
+        self.exact = rank is None and sizes.explicit(actions=DEFAULT_RANK)
+
+    def __repr__(self) -> str:
+        outcome = "converged" if self.converged else "not converged"
+        return f"<Posterior: {outcome} in {self.iterations} iterations, cost {self.cost:.6g}, chi2 {self.chi2:.4g}>"
+
+    @cached_property
+    def _hessian(self) -> Explicit:
+        prior = self._point.cost.prior
+        prior.hold(None)
+        prior.linearise(self.m, self.weight)
+        if self.exact:
+            return self._sizes.factorise(self._point, self.weight)
+        return LowRank(self._point, self.weight, self._rank)
+
+    @cached_property
+    def _std(self) -> Array:
+        vectors = self._point.cost.vectors
+        std = np.sqrt(vectors.agree(self._hessian.variances()))
+        for name, part in self.model.unknowns.slices.items():
+            if vectors.any(np.isinf(std[part])):
+                log.warning("the data do not determine %r, so its uncertainty is infinite; give it a prior", name)
+        return std
+
+    def std(self) -> Array:
+        """The standard deviation of each entry, as a model vector: infinite where nothing constrains it."""
+        return self._std.copy()
+
+    def samples(self, count: int, seed: int = 0) -> Array:
+        """Models drawn from the posterior, (count × local). A seed gives the same on any number of ranks."""
+        if not all(isinstance(number, int | np.integer) and number >= 0 for number in (count, seed)):
+            raise InputError(f"count and seed must be whole numbers, not negative, and are {count!r} and {seed!r}")
+        samples = np.empty((count, len(self.m)))
+        for first in range(0, count, 64):
+            draws = range(first, min(first + 64, count))
+            samples[first : draws.stop] = self.m + self._hessian.draw(int(seed) + 1, draws)
+        return samples
+
+    def covariance_action(self, vector: Array) -> Array:
+        """The covariance times a model vector."""
+        return self._hessian.solve(self._rows(vector))[0]
+
+    def resolution(self, name: str | None = None, index: int = 0) -> Array:
+        """From the resolution matrix H⁻¹ Gᵀ W G, which maps a change in the true model to that in the estimate.
+
+        With no name, its diagonal. With one, the row of entry ``index`` of that unknown (in the order of ``gather``):
+        the weights with which that entry's estimate averages the true model. Both are model vectors.
+        """
+        if name is None:
+            return self._hessian.resolution()
+        unknowns = self.model.unknowns
+        if name not in unknowns.slices:
+            raise InputError(f"there is no unknown {name!r}; the unknowns are {', '.join(map(repr, unknowns.slices))}")
+        if not 0 <= index < unknowns[name].size:
+            raise InputError(f"{name!r} has {unknowns[name].size} value(s), so there is none at index {index}")
+        unit = np.zeros(len(self.m))
+        unit[unknowns.slices[name]] = unknowns[name].indices == index
+        return self._hessian.data_action(self.covariance_action(unit))
+
+    def importance(self) -> Array:
+        """For each datum, the share of its own prediction that it decides: the diagonal of G H⁻¹ Gᵀ W, from 0 to 1."""
+        importance = np.zeros(self.model.data.size)
+        importance[self._point.cost.rows] = np.clip(self._hessian.importance(), 0.0, 1.0)
+        return importance
+
+    def variance(self, quantity: Any) -> Any:
+        """g H⁻¹ gᵀ: the variance of a quantity whose gradient is g, without any error of measuring it.
+
+        Give an observation or a list of them, for an array with a value per row; or g as a model vector, for a number.
+        """
+        if isinstance(quantity, np.ndarray):
+            variances = design.variances(self._hessian, self._rows(quantity))
+            return float(variances[0]) if quantity.ndim == 1 else variances
+        return design.predicted_variances(self._hessian, self._predict(quantity))
+
+    def rank_candidates(self, observations: Any) -> design.Candidates:
+        """Every row of the observations, best first, by the information that it alone is expected to add."""
+        return design.rank(self._hessian, self._predict(observations))
+
+    def choose_candidates(self, observations: Any, count: int) -> design.Candidates:
+        """``count`` rows of the observations, each the best given those chosen before it."""
+        return design.choose(self._hessian, self._predict(observations), count)
+
+    def _predict(self, observations: Any) -> design.Prediction:
+        model = self.model.with_observations(
+            list(observations) if isinstance(observations, Sequence) else [observations]
+        )
+        if not model.data.size:
+            raise InputError("these observations have no rows: give data at points or integrals, not on a whole field")
+        return design.Prediction(model, model.solve(self.m))
+
+    def _rows(self, values: Array) -> Array:
+        rows = np.atleast_2d(np.asarray(values, dtype=np.float64))
+        if self._point.cost.vectors.any(rows.ndim != 2 or rows.shape[1] != len(self.m)):
+            raise InputError("expected a model vector, with one value for each entry of the unknowns on this rank")
+        return rows

@@ -1,0 +1,78 @@
+"""The stencil of a continuous Lagrange field, by quadrature. No form is compiled."""
+
+from typing import Any
+
+import basix
+import numpy as np
+
+from fem_adjoint.inversion.prior.distributed import Operator, assemble_rows
+from fem_adjoint.inversion.prior.stencil import (
+    Differences,
+    Stencil,
+    cell_neighbours,
+    cell_points,
+    facet_areas,
+    term_rows,
+)
+from fem_adjoint.inversion.vectors import Array
+
+
+def node_stencil(space: Any, stretch: Array) -> Stencil:
+    """The gradient at each quadrature point of each owned cell. All components of a vector form one term."""
+    mesh, element = space.mesh, space.element.basix_element
+    dimension, block = mesh.topology.dim, space.dofmap.index_map_bs
+    cells, index_map = mesh.topology.index_map(dimension).size_local, space.dofmap.index_map
+    owned, size = index_map.size_local * block, index_map.size_global * block
+    points = cell_points(mesh, stretch)[:cells]
+    gradients, measure = _gradients(mesh, element, points)
+
+    nodes = index_map.local_to_global(space.dofmap.list[:cells].ravel()).reshape(cells, element.dim)
+    columns = block * nodes[:, None, :] + np.arange(block)[:, None]  # cells × components × nodes
+    count, axes = gradients.shape[1:3]
+    rows = term_rows(
+        np.repeat(gradients.reshape(-1, axes, element.dim), block, axis=0),
+        np.repeat(columns, count, axis=0).reshape(-1, element.dim),
+        size,
+    )
+    operator = Operator(mesh.comm, owned, rows)
+    per_cell = count * block * axes
+    keys = per_cell * np.asarray(mesh.topology.original_cell_index[:cells])[:, None] + np.arange(per_cell)
+    differences = Differences(operator, measure.ravel(), keys.ravel(), block * axes)
+
+    def lump(shares: Array) -> Array:
+        values = np.broadcast_to(shares[:, None, :], columns.shape).ravel()
+        places = columns.ravel()
+        return assemble_rows(mesh.comm, operator.exchange.offsets, places, places, values).sum(axis=1)
+
+    on_facet = np.zeros((len(element.entity_closure_dofs[dimension - 1]), element.dim))
+    for share, closure in zip(on_facet, element.entity_closure_dofs[dimension - 1], strict=True):
+        share[closure] = 1 / len(closure)
+    outside = cell_neighbours(mesh)[1]
+    touching = outside.any(axis=1)
+    areas = np.zeros(outside.shape)
+    areas[touching] = facet_areas(mesh, points[touching]) * outside[touching]
+
+    coordinates = space.tabulate_dof_coordinates()[: index_map.size_local, : len(stretch)] * stretch
+    volumes = lump(measure.sum(axis=1)[:, None] * _mass_shares(mesh, element))
+    return Stencil(differences, differences, volumes, lump(areas @ on_facet), coordinates.repeat(block, axis=0), block)
+
+
+def _gradients(mesh: Any, element: Any, points: Array) -> tuple[Array, Array]:
+    """Basis gradients (cells × quadrature points × axes × nodes) and weights (cells × quadrature points)."""
+    cell = mesh.basix_cell()
+    simplex = len(basix.topology(cell)[0]) == mesh.topology.dim + 1
+    where, weights = basix.make_quadrature(cell, 2 * (element.degree - simplex))
+    shape = mesh.geometry.cmaps[0]
+    geometry = basix.create_element(basix.ElementFamily.P, cell, shape.degree, basix.LagrangeVariant(shape.variant))
+    jacobian = geometry.tabulate(1, where)[1:, :, :, 0].swapaxes(0, 1) @ (points - points[:, :1])[:, None]
+    metric = jacobian @ jacobian.swapaxes(2, 3)
+    reference = element.tabulate(1, where)[1:, :, :, 0].swapaxes(0, 1)
+    gradients = jacobian.swapaxes(2, 3) @ np.linalg.inv(metric) @ reference
+    return gradients, weights * np.sqrt(np.linalg.det(metric))
+
+
+def _mass_shares(mesh: Any, element: Any) -> Array:
+    """Each node's share of a cell, by the diagonal of the mass matrix: unlike its row sums, that is always positive."""
+    where, weights = basix.make_quadrature(mesh.basix_cell(), 2 * element.degree)
+    diagonal = weights @ element.tabulate(0, where)[0, :, :, 0] ** 2
+    return diagonal / diagonal.sum()

@@ -1,0 +1,1 @@
+"""The cost near one model, as a quadratic, and the ways to solve with its Hessian."""

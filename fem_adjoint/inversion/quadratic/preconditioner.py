@@ -1,0 +1,61 @@
+"""The prior's covariance as a stand-in for H⁻¹. It makes steps independent of the mesh and of the units."""
+
+import numpy as np
+
+from fem_adjoint.inversion.cost import Point
+from fem_adjoint.inversion.prior.block import SPATIAL, Block
+from fem_adjoint.inversion.vectors import Array, Mask
+
+ONE_BY_ONE = 16  # so few values may differ in their units, and each gets its own scale
+
+
+class Preconditioner:
+    """Where the prior gives no scale, the misfit's curvature along one direction does, at one action each."""
+
+    def __init__(self, point: Point, weight: float) -> None:
+        self.prior, self.vectors, self._point = point.cost.prior, point.cost.vectors, point
+        self._inverse = np.zeros(len(point.m))  # a diagonal H⁻¹ for the entries that have no prior
+        self._levels: dict[int, float] = {}  # curvature per volume along a constant
+        for number, (block, part) in enumerate(self.prior):
+            if block.levels:
+                self._levels[number] = self.curvature(block, part, np.ones(len(block.held)))
+            elif block.free:
+                for chosen in _sets(block):
+                    direction = chosen * point.data_slope[part] / block.volumes
+                    curvature = self.curvature(block, part, direction if self.vectors.any(direction) else 1.0 * chosen)
+                    self._inverse[part] += chosen / block.volumes / curvature if curvature > 0 else 0.0
+        self.weight = weight
+
+    def curvature(self, block: Block, part: slice, direction: Array) -> float:
+        """vᵀ Gᵀ W G v / ∫ v², for v in one unknown."""
+        whole = np.zeros(len(self._inverse))
+        whole[part] = direction
+        norm = self.vectors.dot(direction * block.volumes, direction)
+        return self.vectors.dot(whole, self._point.gauss_newton(whole)) / norm if norm > 0 else 0.0
+
+    def damping(self, direction: Array) -> Array:
+        """The diagonal H of the entries that have no prior, times v."""
+        return np.divide(direction, self._inverse, out=np.zeros_like(direction), where=self._inverse > 0)
+
+    def __call__(self, slope: Array) -> Array:
+        result = slope * self._inverse * ~self.prior.held
+        for number, (block, part) in enumerate(self.prior):
+            if not block.levels:
+                result[part] += block.covariance(slope[None, part])[0] / self.weight
+                continue
+            # Take the means out, so that the entry which C holds at zero is like any other.
+            pieces, volumes = block.pieces, block.volumes
+            sizes = self.vectors.total(pieces @ volumes)
+            pull = pieces.T @ (self.vectors.total(pieces @ slope[part]) / sizes)
+            rough = block.covariance((slope[part] - volumes * pull)[None])[0] / self.weight
+            result[part] = rough - pieces.T @ (self.vectors.total(pieces @ (volumes * rough)) / sizes)
+            if self._levels[number] > 0:
+                result[part] += pull / self._levels[number]
+        return self.vectors.agree(result)
+
+
+def _sets(block: Block) -> list[Mask]:
+    unknown = block.unknown
+    if unknown.kind in SPATIAL or unknown.size > ONE_BY_ONE:
+        return [np.ones(unknown.local_size, dtype=bool)]
+    return [unknown.indices == index for index in range(unknown.size)]

@@ -1,0 +1,75 @@
+"""Choices that follow from the sizes of a problem."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.inversion.cost import Cost, Point
+from fem_adjoint.inversion.quadratic.base import Explicit, weighted_kernel
+from fem_adjoint.inversion.quadratic.data_space import DataSpace
+from fem_adjoint.inversion.quadratic.model_space import ModelSpace
+from fem_adjoint.parallel import available_memory
+
+KERNEL_COPIES = 6  # arrays of the kernel's size that may be alive at once, with room for the solves
+DENSE_COPIES = 10
+CHEAP_DENSE = 4000  # rows of a dense matrix that is quick to factorise
+CHEAP_ACTIONS = 100  # unknowns for which one Hessian action each is no dearer than iterating
+MANY_DATA = 50_000
+
+
+@dataclass(frozen=True)
+class Sizes:
+    data: int  # those with values
+    unknowns: int
+    field_misfit: bool
+    kernel_bytes: int  # on the rank that holds most
+    memory: int
+
+    @classmethod
+    def of(cls, cost: Cost) -> "Sizes":
+        model, world = cost.model, cost.model.ranks.world
+        kernel = 8 * len(cost.rows) * world.allreduce(model.unknowns.local_size, op=MPI.MAX)
+        return cls(len(cost.rows), model.unknowns.size, model.data.has_field_misfit, kernel, available_memory(world))
+
+    @property
+    def by_actions(self) -> bool:
+        """Whether Gᵀ W G cannot be had from the kernel."""
+        return self.field_misfit or KERNEL_COPIES * self.kernel_bytes > self.memory
+
+    @property
+    def in_data_space(self) -> bool:
+        return self.data < self.unknowns and not self.by_actions
+
+    @property
+    def dense(self) -> int:
+        """Rows of the matrix that Gauss-Newton factorises."""
+        return self.data if self.in_data_space else self.unknowns
+
+    @property
+    def possible(self) -> bool:
+        return DENSE_COPIES * 8 * self.dense**2 <= self.memory
+
+    def explicit(self, actions: int = CHEAP_ACTIONS) -> bool:
+        """Whether to factorise the Hessian, given that this many actions are affordable."""
+        return self.possible and self.dense <= (actions if self.by_actions else CHEAP_DENSE)
+
+    def method(self, bounded_or_free: bool) -> str:
+        if self.explicit():
+            return "gauss-newton"
+        return "lbfgs" if bounded_or_free or self.data > MANY_DATA else "newton-cg"
+
+    def require_explicit(self) -> None:
+        if self.possible and (not self.by_actions or self.unknowns <= CHEAP_DENSE):
+            return
+        reason = (
+            "data on a whole field have no rows in it"
+            if self.field_misfit
+            else f"at {self.data} × {self.unknowns} ({self.kernel_bytes / 1e9:.2g} GB a rank) it is too large to use"
+        )
+        raise InputError(f"gauss-newton works with the explicit kernel, and {reason}; use newton-cg or lbfgs")
+
+    def factorise(self, point: Point, weight: float, damping: float = 0.0) -> Explicit:
+        if self.in_data_space:
+            return DataSpace(point, weight, weighted_kernel(point), damping)
+        return ModelSpace(point, weight, self.by_actions, damping)
