@@ -47,20 +47,6 @@ def partitioner(owner: Owner) -> Any:
     return dolfinx.mesh.create_cell_partitioner(destinations, dolfinx.mesh.GhostMode.shared_facet, 2)
 
 
-def graph_partitioner(across: MPI.Intracomm) -> Any:
-    """DOLFINx's own graph partitioner. Some builds' is not repeatable, so every group takes the first one's answer."""
-    divide = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
-    if across.size == 1:
-        return divide
-
-    def destinations(comm: MPI.Intracomm, parts: int, shapes: Any, cells: Any) -> Any:
-        found = divide(comm, parts, shapes, cells) if across.rank == 0 else None
-        ranks, offsets = across.bcast(None if found is None else (found.array.copy(), found.offsets.copy()))
-        return dolfinx.graph.adjacencylist(ranks, offsets)._cpp_object
-
-    return destinations
-
-
 def bisect(centres: NDArray[np.float64], parts: int) -> NDArray[np.int32]:
     """A rank for each of (n, dimension) cell centres, by recursive cuts across the widest spread."""
     owners = np.zeros(len(centres), dtype=np.int32)

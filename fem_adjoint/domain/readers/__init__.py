@@ -1,0 +1,1 @@
+"""Mesh files as arrays. Everything here runs on one rank."""

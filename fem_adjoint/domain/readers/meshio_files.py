@@ -1,0 +1,75 @@
+"""The formats that meshio reads."""
+
+import contextlib
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_adjoint.domain.readers.elements import Contents, Elements, Group
+from fem_adjoint.errors import InputError
+
+_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "curve": "interval",
+    "quad": "quadrilateral",
+    "tetra": "tetrahedron",
+    "wedge": "prism",
+}
+_PHYSICAL = "gmsh:physical"
+_BOOKKEEPING = ("gmsh:geometrical", "gmsh:bounding_entities", "vtk")
+
+
+def read_with_meshio(path: Path, file_format: str | None = None) -> Contents:
+    mesh = _read(path, file_format)
+    blocks, count = [], 0
+    for cells in mesh.cells:
+        shape = re.sub(r"^vtk_lagrange_|\d+$", "", cells.type.lower())
+        nodes = np.asarray(cells.data)
+        # meshio turns Gmsh's order into VTK's up to degree 2 only.
+        order = "gmsh" if cells.type in ("line4", "triangle10", "quad16", "tetra20", "hexahedron64") else "vtk"
+        blocks.append(Elements.ordered(_SHAPES.get(shape, shape), nodes, count + 1 + np.arange(len(nodes)), order))
+        count += len(nodes)
+    for place, name in enumerate(tag_names(mesh.cell_data)):
+        for block, values in zip(blocks, mesh.cell_data[name], strict=True):
+            block.tag(np.ravel(values), name if place else "")
+            if name == _PHYSICAL:
+                block.groups.pop(Group(block.dimension, 0), None)
+    for name, members in mesh.cell_sets.items():
+        for block, rows in zip(blocks, members, strict=False):
+            if rows is not None and len(rows) and not name.startswith(_BOOKKEEPING):
+                block.groups[Group(block.dimension, None, name)] = np.asarray(rows, dtype=np.intp)
+    return np.asarray(mesh.points, dtype=np.float64), blocks
+
+
+def tag_names(cell_data: dict[str, list[NDArray[Any]]]) -> list[str]:
+    """The cell data that mark groups: one integer a cell. Gmsh's physical groups come first."""
+    names = [
+        name
+        for name, arrays in cell_data.items()
+        if not name.startswith(_BOOKKEEPING)
+        and all(np.issubdtype(values.dtype, np.integer) and values.size == len(values) for values in arrays)
+    ]
+    return sorted(names, key=lambda name: name != _PHYSICAL)
+
+
+def _read(path: Path, file_format: str | None) -> Any:
+    import meshio
+
+    # meshio prints its complaints and exits, or fails in whatever way its parser happens to.
+    said = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+            return meshio.read(path, file_format)
+    except (Exception, SystemExit) as error:
+        if "deduce file format" in str(error):
+            raise InputError(
+                f"{path.suffix or 'a name with no ending'} is no known kind of mesh file; "
+                "use .msh, .geo, .xdmf or a format that meshio reads"
+            ) from None
+        cause = " ".join(said.getvalue().split()) if isinstance(error, SystemExit) else str(error)
+        raise InputError(f"it is damaged or cut short (meshio says: {cause or type(error).__name__})") from None
