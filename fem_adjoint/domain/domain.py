@@ -55,6 +55,7 @@ class Domain:
         self._boundaries = tagged_parts(mesh, facet_tags, names or {})
         self._subdomains = {kind: _Subdomains() for kind in ("dx", "ds", "dS")}
         self._interfaces: dict[Part, Interface] = {}
+        self._remainders: dict[tuple[Part, frozenset[Part]], Part] = {}
         self._warned: set[Part] = set()
 
     @classmethod
@@ -106,9 +107,9 @@ class Domain:
         """Local indices of a region's cells, ghosts included."""
         return self._region(part).entities
 
-    def facets(self, part: str | int) -> NDArray[np.int32]:
-        """Local indices of the facets of a boundary or an interface, ghosts included."""
-        return self._boundary(part).entities
+    def facets(self, part: str | int, but: Sequence[str | int] = ()) -> NDArray[np.int32]:
+        """Local indices of the facets of a boundary or an interface, ghosts included, less the parts in ``but``."""
+        return self._remainder(part, but).entities
 
     def is_interior(self, part: str | int) -> bool:
         """Whether all of a group of facets lies inside the mesh."""
@@ -129,9 +130,9 @@ class Domain:
         owned = region.entities[region.entities < self.mesh.topology.index_map(self._dimension).size_local]
         return self._measure("dx", self._regions.index(region) + 1, owned)
 
-    def ds(self, part: str | int | None = None) -> ufl.Measure:
-        """The measure of a part of the outer boundary, or of the whole of it."""
-        if part is None or (boundary := self._boundary(part)) is self._outside:
+    def ds(self, part: str | int | None = None, but: Sequence[str | int] = ()) -> ufl.Measure:
+        """The measure of a part of the outer boundary, or of the whole of it, less the parts in ``but``."""
+        if (boundary := self._remainder(part, but)) is self._outside:
             return self._measure("ds")
         outer, inner = self._outer_and_inner(boundary)
         if inner:
@@ -142,7 +143,7 @@ class Domain:
         pairs = dolfinx.fem.compute_integration_domains(
             dolfinx.fem.IntegralType.exterior_facet, self.mesh.topology, self._owned_facets(boundary)
         )
-        return self._measure("ds", self._boundaries.index(boundary) + 1, pairs)
+        return self._measure("ds", [*self._boundaries, *self._remainders.values()].index(boundary) + 1, pairs)
 
     def dS(self, part: str | int | None = None) -> ufl.Measure:
         """The measure of an interface, whose '+' side is the one that its normal leaves, or of all interior facets."""
@@ -202,6 +203,14 @@ class Domain:
 
     def _boundary(self, key: str | int) -> Part:
         return self._find(key, "boundary", self._boundaries, self._regions, self._outside)
+
+    def _remainder(self, key: str | int | None, but: Sequence[str | int]) -> Part:
+        part = self._outside if key is None else self._boundary(key)
+        others = [self._boundary(other) for other in ([but] if isinstance(but, str) else but)]
+        if not others:
+            return part
+        left = np.setdiff1d(part.entities, np.concatenate([other.entities for other in others]))
+        return self._remainders.setdefault((part, frozenset(others)), Part(part.name, part.number, lambda: left))
 
     def _find(self, key: str | int, kind: str, parts: list[Part], others: list[Part], whole: Part) -> Part:
         part = look_up(parts, key)
