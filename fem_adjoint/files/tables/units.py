@@ -1,0 +1,52 @@
+"""From a table's own coordinates and units to the problem's."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.files.keys import Settings
+from fem_adjoint.files.tables.notes import rows_named
+from fem_adjoint.files.tables.repeats import Columns
+from fem_adjoint.files.wording import quoted
+
+
+def convert_units(entry: Settings, columns: Columns, rows: NDArray[np.int64]) -> None:
+    """Project, then scale, then add the fixed coordinates."""
+    if "projection" in entry:
+        _project(entry["projection"], columns, rows)
+    for role, factor in scale_factors(entry).items():
+        if role in columns:
+            columns[role] = columns[role] * factor
+    for role, value in entry.get("fixed", {}).items():
+        columns[role] = np.full(len(rows), float(value))
+
+
+def scale_factors(entry: Settings) -> dict[str, float]:
+    """The factor on each role. Sigma follows the values, and a second point the first, unless they have their own."""
+    scale = entry.get("scale", {})
+    factors = dict(scale) if isinstance(scale, dict) else {"value": scale, "strength": scale}
+    factors = {f"{axis}2": factors[axis] for axis in "xyz" if axis in factors} | factors
+    return factors | {"sigma": abs(factors.get("sigma", factors.get("value", 1.0)))}
+
+
+def _project(projection: str, columns: Columns, rows: NDArray[np.int64]) -> None:
+    import pyproj
+
+    if not {"x", "y"} <= columns.keys():
+        raise InputError("`projection` needs columns x and y, of longitude and latitude")
+    try:
+        system = pyproj.CRS(projection)
+        transformer = pyproj.Transformer.from_crs("EPSG:4326", system, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(f'`projection`: {quoted(projection)} is no coordinate system, as "EPSG:32630" is') from None
+    if not system.is_projected:
+        raise InputError(f"`projection`: {quoted(projection)} is not a map projection, so it gives no lengths")
+    for x, y in (("x", "y"), ("x2", "y2")):
+        if x in columns and y in columns:
+            wrong = (abs(columns[x]) > 360) | (abs(columns[y]) > 90)
+            if wrong.any():
+                raise InputError(f"{rows_named(rows[wrong])}: {x} and {y} are no longitude and latitude in degrees")
+            east, north = transformer.transform(columns[x].tolist(), columns[y].tolist())
+            columns[x], columns[y] = np.array(east), np.array(north)
+            if (lost := ~np.isfinite(columns[x] + columns[y])).any():
+                raise InputError(f"{rows_named(rows[lost])}: outside what {quoted(projection)} can map")
