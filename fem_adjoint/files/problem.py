@@ -56,7 +56,7 @@ class ProblemSpec:
             return _digest(Path(value)) if isinstance(value, str) and value in paths else value
 
         deciding = {k: v for k, v in self.settings.items() if k not in ("title", "report", "solver", "candidates")}
-        free = ("max_iterations", "tolerance", "choose")
+        free = ("max_iterations", "tolerance", "uncertainty", "rank", "choose")
         deciding["invert"] = {name: value for name, value in self.settings["invert"].items() if name not in free}
         return hashlib.sha256(json.dumps(content(deciding)).encode()).hexdigest()
 

@@ -150,6 +150,8 @@ INVERT = Table(
         "target_chi2": Number("Choose the priors' weight to reach this misfit per datum.", positive=True),
         "max_iterations": Integer("Stop after this many.", minimum=0),
         "tolerance": Number("Of the optimiser's stopping test.", positive=True),
+        "uncertainty": Flag("Work out the standard deviations; false leaves them out.", default=True),
+        "rank": Integer("Make the uncertainty low-rank, from at most this many Hessian actions.", minimum=1),
         "choose": Integer("How many of the candidates to pick.", minimum=1),
     },
 )

@@ -38,9 +38,7 @@ def read_grid(name: str, entry: Settings, dimension: int) -> tuple[list[NDArray[
     elif (dimension == 1 and stored.size == max(stored.shape)) or (content[:6] == NPY and stored.ndim == dimension):
         values = stored.ravel() if dimension == 1 else stored
     else:
-        raise InputError(
-            f"holds {stored.shape} numbers; give `shape`, and `fastest` for the axis that a row runs along"
-        )
+        raise InputError(f"holds {stored.shape} numbers; give `shape`, and as `fastest` the axis along a row")
     factors = scale_factors(entry)
     axes = [
         np.linspace(*ends, count) * factors.get(axis, 1.0)

@@ -19,11 +19,11 @@ from fem_adjoint.files.tables.numbers import find_decimal, is_missing, is_number
 from fem_adjoint.files.tables.records import open_records
 from fem_adjoint.files.tables.repeats import MEASURED, Columns, merge_rows, name_repeats
 from fem_adjoint.files.tables.roles import TEXT_ROLES, assign_roles, chosen_columns, expected_names, locate
-from fem_adjoint.files.tables.units import convert_units
+from fem_adjoint.files.tables.units import converted
 from fem_adjoint.files.tables.unpack import unpack
 from fem_adjoint.files.wording import blame, listed, quoted
 
-__all__ = ["Rows", "read_numbers", "read_table"]
+__all__ = ["Rows", "converted", "read_numbers", "read_table"]
 
 # Stands among the roles for the column that `merge` names.
 _SITE = "merge"
@@ -47,7 +47,8 @@ def read_table(entry: Settings, roles: Iterable[str], required: Collection[str] 
         site = columns.pop(_SITE, None)
         if site is not None and (unnamed := np.array([is_missing(cell) for cell in site])).any():
             raise InputError(f"{rows_named(rows[unnamed])}: nothing in the column {quoted(entry['merge'])} to merge by")
-        convert_units(entry, columns, rows)
+        columns = converted(columns, entry, rows)
+        columns |= {role: np.full(len(rows), float(value)) for role, value in entry.get("fixed", {}).items()}
         if "merge" not in entry:
             name_repeats(name, columns, rows)
         elif entry["merge"] is not False:

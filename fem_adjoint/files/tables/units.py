@@ -10,15 +10,15 @@ from fem_adjoint.files.tables.repeats import Columns
 from fem_adjoint.files.wording import quoted
 
 
-def convert_units(entry: Settings, columns: Columns, rows: NDArray[np.int64]) -> None:
-    """Project, then scale, then add the fixed coordinates."""
+def converted(columns: Columns, entry: Settings, rows: NDArray[np.int64] | None = None) -> Columns:
+    """Projected, then scaled. ``rows`` are the numbers by which messages name the rows."""
+    columns = dict(columns)
     if "projection" in entry:
         _project(entry["projection"], columns, rows)
     for role, factor in scale_factors(entry).items():
         if role in columns:
             columns[role] = columns[role] * factor
-    for role, value in entry.get("fixed", {}).items():
-        columns[role] = np.full(len(rows), float(value))
+    return columns
 
 
 def scale_factors(entry: Settings) -> dict[str, float]:
@@ -29,11 +29,12 @@ def scale_factors(entry: Settings) -> dict[str, float]:
     return factors | {"sigma": abs(factors.get("sigma", factors.get("value", 1.0)))}
 
 
-def _project(projection: str, columns: Columns, rows: NDArray[np.int64]) -> None:
+def _project(projection: str, columns: Columns, rows: NDArray[np.int64] | None) -> None:
     import pyproj
 
     if not {"x", "y"} <= columns.keys():
         raise InputError("`projection` needs columns x and y, of longitude and latitude")
+    rows = np.arange(1, len(columns["x"]) + 1) if rows is None else rows
     try:
         system = pyproj.CRS(projection)
         transformer = pyproj.Transformer.from_crs("EPSG:4326", system, always_xy=True)
