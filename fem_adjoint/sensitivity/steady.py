@@ -1,5 +1,6 @@
 """The steady engine's model: what stays the same from one m to the next."""
 
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -12,12 +13,14 @@ from fem_adjoint.forms.calculus import terminals
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import IntegralTerms, Terms, Variable
+from fem_adjoint.parallel import total
 from fem_adjoint.sensitivity.model import Model
 from fem_adjoint.sensitivity.receivers import Receivers
 from fem_adjoint.sensitivity.state import State
 from fem_adjoint.sensitivity.steady_solution import SteadySolution
 from fem_adjoint.sensitivity.system import System
 from fem_adjoint.solvers.linear import LinearSolver
+from fem_adjoint.solvers.singular import GaugedSolver
 
 
 class Residual:
@@ -94,8 +97,25 @@ class SteadyModel(Model):
     def _new_solution(self, state: State) -> SteadySolution:
         return SteadySolution(self, state)
 
+    def perturbations(self) -> AbstractContextManager[None]:
+        """Inside, the first solve must have a balanced source, and those at nearby m need not."""
+        return nullcontext() if self.system.gauged is None else self.system.gauged.perturbations()
+
+    def _require_balanced_sources(self, gauged: GaugedSolver) -> None:
+        """A separate source need not balance alone, if every datum takes it with one that makes up for it."""
+        loads, left = self.separate_loads(), self.system.layout.spread(gauged.left)
+        net, gross = total(self.comm, np.array([loads @ left.T, abs(loads) @ np.abs(left).T]))
+        for each in self.observations:
+            weights = each.experiments(self.experiments)
+            gauged.require_balance(weights @ net, abs(weights) @ gross, "the sources of each datum")
+
     def _solve(self, m: Array | None) -> SteadySolution:
         solution = self._new_solution(State(self._symbols, self.equation.sources, self.unknowns, m))
+        if self.system.gauged is not None:
+            if self.separate:
+                with solution.linearisation.active():
+                    self._require_balanced_sources(self.system.gauged)
+            self.system.gauged.solved()
         if m is None:
             storage(self.equation.field)[:] = solution.linearisation.field(0)
         return solution

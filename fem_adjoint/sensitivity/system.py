@@ -16,11 +16,17 @@ from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.forms.assemble import Integral, Operator
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
+from fem_adjoint.sensitivity.gauging import Mass, modes_of
 from fem_adjoint.solvers.linear import LinearSolver, SingularError
 from fem_adjoint.solvers.modes import rigid_body_modes
 from fem_adjoint.solvers.newton import solve_nonlinear
+from fem_adjoint.solvers.singular import GaugedSolver
 
-_REMEDY = "Set the field's value on part of the boundary, or add a transfer boundary or a reaction."
+_REMEDY = (
+    "Set the field's value on part of the boundary, or add a transfer boundary or a reaction. If it is meant to be "
+    "so, state a gauge: gauge = { mean = 0 } under [equation], or gauge=Gauge() in Python."
+)
+_GAUGE_REMEDY = "The gauge leaves out part of the null space; each separate piece of a mesh has modes of its own."
 
 
 class System:
@@ -49,10 +55,20 @@ class System:
             memory=memory,
         )
         self.solver = self._new_solver()
+        self.gauged = self._new_gauged(getattr(equation, "gauge", None))
+        self._inverse = self.gauged or self.solver
         self._adjoint = None if equation.adjoint_is_transpose else Operator(equation.adjoint, self.fixed.mask)
         self._adjoint_solver, self._adjoint_differs = self._new_solver(name="the adjoint field"), False
         self.holder: object = None
         self.coupling = sparse.csr_array((self.layout.local,) * 2)
+
+    def _new_gauged(self, gauge: Any) -> GaugedSolver | None:
+        if gauge is None:
+            return None
+        place = self.equation.space, self.layout, self.fixed.free
+        modes = modes_of(gauge, self.equation.space)
+        weights = None if gauge.measure is None else Mass(*place, gauge.measure)(modes)
+        return GaugedSolver(self.solver, modes, Mass(*place), weights, gauge.balance)
 
     def check_coefficients(self) -> None:
         equation = self.equation
@@ -64,11 +80,12 @@ class System:
         matrix, self.coupling = self._operator.split()
         self._require_finite(matrix.data, "the operator")
         try:
-            self.solver.factorise(matrix)
+            self._inverse.factorise(matrix)
         except SingularError as error:
             if not self.equation.linear:
                 raise
-            raise InputError(f"{error}, so the field is not unique. {_REMEDY}") from None
+            remedy = _REMEDY if self.gauged is None else _GAUGE_REMEDY
+            raise InputError(f"{error}, so the field is not unique. {remedy}") from None
         if self._adjoint is not None:
             self._factorise_adjoint(self._adjoint.split()[0])
         self.holder = holder
@@ -80,9 +97,11 @@ class System:
         parts = matrix.data * (2 + np.sin(matrix.indices))
         rows = np.repeat(np.arange(self.layout.owned), np.diff(matrix.indptr))
         given, scale = (np.bincount(rows, each, self.layout.owned) for each in (parts, np.abs(parts)))
-        transposed = self.solver.multiply(2 + np.sin(np.arange(start, start + self.layout.owned)), transpose=True)
+        transposed = self._inverse.multiply(2 + np.sin(np.arange(start, start + self.layout.owned)), transpose=True)
         self._adjoint_differs = self.layout.comm.allreduce((np.abs(given - transposed) > 1e-12 * scale).any(), MPI.LOR)
         if self._adjoint_differs:
+            if self.gauged is not None:
+                raise InputError("with a gauge the adjoint form must be the operator's transpose, and this one is not")
             self._adjoint_solver.factorise(matrix)
 
     def forward(self, load: Array, holder: object) -> Array:
@@ -95,26 +114,47 @@ class System:
         self.factorise(holder)
         right = load - self.coupling @ given + (0 if self._load is None else self._load.vector())
         self._require_finite(right, "the source")
+        if self.gauged is not None:
+            self._require_balance(self.gauged, right, abs(self.coupling) @ np.abs(given))
+            given = given + self.layout.spread(
+                self.gauged.gauged(np.zeros(self.layout.owned), self.equation.gauge.mean)
+            )
         if not self.layout.comm.allreduce(bool(right.any()), op=MPI.LOR):
             return given
         return given + self.solve(right)
 
+    def _require_balance(self, gauged: GaugedSolver, right: Array, cancelled: Array) -> None:
+        """``cancelled`` is the size of terms that may have cancelled in ``right``."""
+        right, sizes = self.layout.collect(np.array([right, np.abs(right) + cancelled])) * self.fixed.free
+        gauged.require_balance(*gauged.imbalance(right, sizes))
+
     def _newton(self, given: Array, load: Array, holder: object) -> Array:
         layout, free, field = self.layout, self.fixed.free, storage(self.equation.field)
+        gauged, start = self.gauged, field[: layout.owned].copy()
 
         def place(owned: Array) -> None:
             field[:] = given + layout.spread(owned * free)
 
         def residual(owned: Array) -> Array:
             place(owned)
-            return layout.collect(self._residual.vector() - load) * free
+            remainder = layout.collect(self._residual.vector() - load) * free
+            return remainder if gauged is None else gauged.balanced(remainder)
 
         def linearise(owned: Array) -> None:
             place(owned)
             self.factorise(holder)
 
+        if gauged is not None:
+            linearise(start)
+            if not gauged.conserves:
+                raise InputError("with a nonlinear equation, the gauge's modes must be the adjoint's null space")
+            right, held = load - self._residual.vector(), abs(self.coupling) @ np.abs(given)
+            # Near the answer the residual is too small to be the measure of its own imbalance.
+            place(start * 0)
+            self._require_balance(gauged, right, held + np.nan_to_num(np.abs(load - self._residual.vector())))
+            start = gauged.gauged(start, self.equation.gauge.mean)
         try:
-            linearise(solve_nonlinear(residual, linearise, self.solver, field[: layout.owned], self._options))
+            linearise(solve_nonlinear(residual, linearise, self._inverse, start, self._options))
         except InputError as error:
             raise SolveError(f"Newton's method failed: {error}") from error
         return field.copy()
@@ -131,14 +171,14 @@ class System:
         if transpose and self._adjoint_differs:
             answer = self._adjoint_solver.solve(owned)
         else:
-            answer = self.solver.solve(owned, transpose)
+            answer = self._inverse.solve(owned, transpose)
         if not self.solver.direct:
             answer *= self.fixed.free
         return self.layout.spread(answer)
 
     @property
     def self_adjoint(self) -> bool:
-        return self.solver.symmetric and not self._adjoint_differs
+        return self.solver.symmetric and not self._adjoint_differs and (not self.gauged or self.gauged.self_adjoint)
 
     def _require_finite(self, values: Array, what: str) -> None:
         if self.layout.comm.allreduce(not np.isfinite(values).all(), op=MPI.LOR):
