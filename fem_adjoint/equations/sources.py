@@ -67,9 +67,13 @@ class PointSources:
             for anchor, along in zip(self._anchor, now.T, strict=True):
                 anchor.array[:] = along
 
+    def target(self, test: Any) -> Any:
+        """What the strength multiplies."""
+        return test if self._functional is None else self._functional(test)
+
     def acting_on(self, test: Any) -> Any:
         """(f, v) for one source, as an expression at its point."""
-        target = test if self._functional is None else self._functional(test)
+        target = self.target(test)
         if self.strength.ufl_shape != target.ufl_shape:
             raise InputError(f"a source's strength has shape {self.strength.ufl_shape}, the field {target.ufl_shape}")
         return ufl.inner(self.strength, target)

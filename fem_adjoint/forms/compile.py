@@ -9,6 +9,8 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +30,11 @@ _compile = jit.ffcx_jit
 def compile_form(form: Any) -> Any:
     """``dolfinx.fem.form``, through the safe cache. Collective."""
     form = with_common_tags(form)
-    options = jit_options(form.ufl_domain().ufl_cargo().comm, form)
+    options = _ready(form.ufl_domain().ufl_cargo().comm, form)
     return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
-def jit_options(comm: MPI.Comm, source: Any, compiler_options: dict[str, Any] | None = None) -> dict[str, Any]:
+def _ready(comm: MPI.Comm, source: Any, compiler_options: dict[str, Any] | None = None) -> dict[str, Any]:
     """Compile a form, or an (expression, points) pair, and return options under which DOLFINx finds it."""
     compiler_options = {"scalar_type": default_scalar_type, **(compiler_options or {})}
     options = jit.get_options()
@@ -51,6 +53,21 @@ def jit_options(comm: MPI.Comm, source: Any, compiler_options: dict[str, Any] | 
     with together(comm):
         ensure()
     return {**options, "cache_dir": entry}
+
+
+@contextmanager
+def safe_cache(comm: MPI.Comm) -> Iterator[None]:
+    """Send other libraries' compiles through the safe cache too. All ranks of ``comm`` must compile the same."""
+
+    def cached(_: Any, source: Any, form_compiler_options: Any = None, jit_options: Any = None) -> Any:
+        options = jit_options if "cache_dir" in (jit_options or {}) else _ready(comm, source, form_compiler_options)
+        return _compile(MPI.COMM_SELF, source, form_compiler_options, options)
+
+    before, jit.ffcx_jit = jit.ffcx_jit, cached
+    try:
+        yield
+    finally:
+        jit.ffcx_jit = before
 
 
 def _publish(entry: Path, source: Any, compiler_options: dict[str, Any], options: dict[str, Any]) -> None:

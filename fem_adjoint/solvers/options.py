@@ -44,9 +44,8 @@ def _remove(prefix: str, keys: list[str]) -> None:
 
 def warn_of_unused(prefix: str, keys: Iterable[str]) -> None:
     """PETSc ignores an option that it does not know."""
-    database = PETSc.Options(prefix)
     for key in keys:
-        if not database.used(key):
+        if not PETSc.Options().used(prefix + key):
             log.warning("PETSc did not use the option %s; is it misspelt, or meant for another solver?", key)
 
 

@@ -1,1 +1,1 @@
-"""Dot-product, Taylor and pyadjoint checks."""
+"""Independent checks of the derivatives. Only this part imports pyadjoint."""

@@ -1,0 +1,110 @@
+"""The hand-written derivatives against pyadjoint, against each other, and against nearby solutions."""
+
+import logging
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.verification.hand_forms import adjoint_form_error, blame_sensitivities, has_steady_forms
+from fem_adjoint.verification.layer import INSTALL, why_missing
+from fem_adjoint.verification.scales import Scales, relative
+from fem_adjoint.verification.taylor import difference_error, nearby, taylor_tests
+from fem_adjoint.verification.verdict import Verdict
+
+log = logging.getLogger("fem_adjoint")
+_DIFFERENCES = 1e-6
+
+
+def check(
+    model: Any, rows: Any = None, *, tolerance: float | None = None, hessian: bool = True, seed: int = 0
+) -> Verdict:
+    """Check a model's derivatives at the values that its unknowns hold. Collective.
+
+    The result is true if every test passed, and prints as a table. ``rows`` of G go to pyadjoint: by default one from
+    each data set, and at least three. ``tolerance`` is relative: 1e-9 by default, or 1e-6 with an iterative solver.
+    """
+    if not model.unknowns.size or not model.observations:
+        raise InputError("a check needs a model with at least one unknown and one observation")
+    solution, verdict = model.solve(), Verdict()
+    direct = getattr(getattr(model, "solver", None), "direct", True)
+    limit = tolerance or (1e-9 if direct else 1e-6)
+    scales = Scales(solution, seed)
+    chosen = _sample(model.data, seed) if rows is None else model.data.rows(rows)
+    kernel = solution.kernel(chosen)
+    _against_each_other(verdict, solution, scales, chosen, kernel, limit, hessian)
+    if has_steady_forms(model) and model.equation.adjoint is not None:
+        verdict.add_error("adjoint form is the transpose", adjoint_form_error(model, scales), 1e-11)
+        if not verdict.figures[-1].passed:
+            verdict.notes.append("Cause: the hand-written adjoint form is not the adjoint of the operator.")
+    untaped = _against_pyadjoint(verdict, solution, scales, chosen, kernel, limit, hessian)
+    log.info("check: Taylor tests")
+    base = nearby(solution, scales)
+    verdict.figures += taylor_tests(base, scales, limit / 100, hessian)
+    for name in model.unknowns.slices if not verdict.complete and not verdict.passed else untaped:
+        loose = max(_DIFFERENCES, 100 * limit)
+        verdict.add_error(f"differences by {name}", difference_error(base, scales, name, loose), loose)
+    if not verdict.passed and has_steady_forms(model):
+        causes = (blame_sensitivities(model, scales, name) for name in model.unknowns.slices)
+        verdict.notes += [f"Cause: {cause}." for cause in dict.fromkeys(causes) if cause]
+    return verdict
+
+
+def _sample(data: Any, seed: int) -> Any:
+    random = np.random.default_rng(seed)
+    rows = [random.integers(rows.start, rows.stop) for rows in data.sets.values() if rows.stop > rows.start]
+    others = np.setdiff1d(random.integers(data.size, size=20), rows) if data.size else []
+    return np.sort(np.append(rows, random.permutation(others)[: max(0, 3 - len(rows))])).astype(np.intp)
+
+
+def _against_each_other(
+    verdict: Verdict, solution: Any, scales: Scales, rows: Any, kernel: Any, limit: float, hessian: bool
+) -> None:
+    dot, first, second = solution.model.unknowns.dot, scales.direction(3), scales.direction(4)
+    if solution.model.data.size:
+        tangent, weights = solution.tangent(first), scales.data_weights()
+        size = max(np.abs(weights * tangent).sum(), 1e-3 * np.abs(weights * scales.data_sizes).sum())
+        error = abs(weights @ tangent - dot(solution.adjoint(weights), first))
+        verdict.add_error("dot-product test", relative(error, size), limit)
+        errors = (np.array([dot(row, first) for row in kernel]) - tangent[rows]) / scales.data_sizes[rows]
+        size = max(np.abs(tangent / scales.data_sizes).max(), 1e-3)
+        verdict.add_error("rows of G against G v", np.abs(errors).max(initial=0.0) / size, limit)
+    if hessian and solution.misfit:
+        one, other = solution.hessian_action(first) * second, solution.hessian_action(second) * first
+        size = max(scales.sum(one), 1e-3 * scales.misfit_size)
+        error = abs(solution.model.comm.allreduce(float((one - other).sum())))
+        verdict.add_error("symmetry of the Hessian", relative(error, size), limit)
+
+
+def _against_pyadjoint(
+    verdict: Verdict, solution: Any, scales: Scales, rows: Any, kernel: Any, limit: float, hessian: bool
+) -> list[str]:
+    """Returns the unknowns that pyadjoint could not tape."""
+    model = solution.model
+    if reason := why_missing():
+        verdict.complete = False
+        verdict.notes.append(f"pyadjoint did not run: {reason}. Install it with: {INSTALL}")
+        return []
+    log.info("check: taping the forward problem with pyadjoint")
+    witness = import_module(f"fem_adjoint.verification.witness.{model.equation.engine}").WITNESS(model)
+    verdict.notes += [f"{name} is checked by differences: {why}." for name, why in witness.untaped.items()]
+    taped = [name for name in model.unknowns.slices if name not in witness.untaped]
+    forward = np.abs((solution.predicted - witness.predicted) / scales.data_sizes).max(initial=0.0)
+    forward = max(forward, relative(abs(solution.misfit - witness.misfit), scales.misfit_size))
+    verdict.add_error("pyadjoint: data and misfit", forward, limit)
+
+    def compare(what: str, errors: list[dict[str, float]]) -> None:
+        for name in taped if errors else []:
+            verdict.add_error(f"pyadjoint: {what} by {name}", np.max([each[name] for each in errors]), limit)
+
+    if taped:
+        log.info("check: pyadjoint's reverse sweeps")
+        sizes = scales.data_sizes[rows]
+        compare("rows of G", [scales.errors(kernel[i], witness.row(row), sizes[i]) for i, row in enumerate(rows)])
+        compare("gradient", [scales.errors(solution.gradient(), witness.gradient(), scales.misfit_size)])
+    if taped and hessian and witness.second_order and solution.misfit:
+        direction = scales.direction(5, taped)
+        theirs = witness.hessian_action(direction)
+        compare("Hessian", [scales.errors(solution.hessian_action(direction), theirs, scales.misfit_size)])
+    return list(witness.untaped)

@@ -1,0 +1,51 @@
+"""What a check found."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A relative error that must be at most ``limit``, or a Taylor remainder's order that must be at least that."""
+
+    name: str
+    value: float
+    limit: float
+    passed: bool
+    note: str = ""
+
+
+@dataclass
+class Verdict:
+    """``complete`` is false if pyadjoint did not run. ``notes`` say what it left out, and what causes a failure."""
+
+    figures: list[Figure] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    complete: bool = True
+
+    @property
+    def passed(self) -> bool:
+        return all(figure.passed for figure in self.figures)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __getitem__(self, name: str) -> Figure:
+        return {figure.name: figure for figure in self.figures}[name]
+
+    def add_error(self, name: str, error: float, limit: float, note: str = "") -> None:
+        self.figures.append(Figure(name, float(error), limit, bool(error <= limit), note))
+
+    def as_dict(self) -> dict[str, Any]:
+        figures = {figure.name: {k: v for k, v in asdict(figure).items() if k != "name"} for figure in self.figures}
+        return {"passed": self.passed, "pyadjoint": self.complete, "checks": figures, "notes": self.notes}
+
+    def __str__(self) -> str:
+        width = max((len(figure.name) for figure in self.figures), default=0)
+        lines = [
+            f"  {'ok    ' if each.passed else 'FAILED'} {each.name:{width}}  {each.value:<9.3g} (limit {each.limit:g})"
+            + (f"  {each.note}" if each.note else "")
+            for each in self.figures
+        ]
+        outcome = "FAILED" if not self.passed else "passed" if self.complete else "passed, without pyadjoint"
+        return "\n".join([f"check {outcome}", *lines, *(f"  {note}" for note in self.notes)])

@@ -1,0 +1,120 @@
+"""What the check asks of pyadjoint, whatever the engine."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import dolfinx_adjoint
+import numpy as np
+import pyadjoint
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem
+
+from fem_adjoint.forms.compile import safe_cache
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.verification.witness.maps import LinearMap, Term, line_function
+from fem_adjoint.verification.witness.twins import Twins
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+
+
+class Witness:
+    """The forward problem on a private tape, at the values that the unknowns hold.
+
+    A subclass writes ``_tape``, which solves through dolfinx-adjoint and calls ``add_to_data`` and ``add_to_misfit``.
+    It names in ``untaped``, with the reason, each unknown that pyadjoint cannot follow. The check compares those with
+    differences instead. ``second_order`` false leaves out the Hessian.
+    """
+
+    second_order = True
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.comm = model, model.comm
+        self.untaped: dict[str, str] = {}
+        self._private = pyadjoint.Tape()
+        self._misfits: list[Any] = []
+        with self._active():
+            self.twins = Twins(model.unknowns)
+            self._data = line_function(max(model.data.size, 1))
+            self._tape()
+            self._tape_functionals()
+        self.misfit = float(self._misfit)
+        self.predicted = self._data.x.array[: model.data.size].copy()
+        self.predicted[model.data.logarithmic] = np.log(self.predicted[model.data.logarithmic])
+
+    def _tape(self) -> None:
+        raise NotImplementedError
+
+    def add_to_data(self, terms: list[Term]) -> None:
+        """Add a linear map's terms, each with a row for every datum."""
+        if self.model.data.size:
+            kept = sparse.eye_array(self.model.data.size, format="csr") * (self.comm.rank == 0)
+            LinearMap(self.comm, self._data, [(self._data, kept), *terms])
+
+    def add_to_misfit(self, form: Any) -> None:
+        """Add a functional in the model's own symbols, such as an observed field's misfit."""
+        self._misfits.append(dolfinx_adjoint.assemble_scalar(self.twins.form(form)))
+
+    def _tape_functionals(self) -> None:
+        data = self.model.data
+
+        def known(values: Any) -> Any:
+            function = fem.Function(self._data.function_space)
+            function.x.array[: data.size] = values
+            return function
+
+        datum, dx = self._data, ufl.dx(degree=0)
+        if data.logarithmic.any():
+            datum = ufl.conditional(ufl.gt(known(data.logarithmic), 0), ufl.ln(datum), datum)
+        squares = known(data.weights) * (known(np.nan_to_num(data.observed)) - datum) ** 2
+        self._misfit = sum(self._misfits, dolfinx_adjoint.assemble_scalar(squares * dx))
+        self._chosen = known(0.0)
+        self._one_datum = dolfinx_adjoint.assemble_scalar(self._chosen * datum * dx)
+
+    @contextmanager
+    def _active(self) -> Iterator[None]:
+        annotating = pyadjoint.annotate_tape()
+        pyadjoint.continue_annotation()
+        try:
+            with pyadjoint.set_working_tape(self._private), safe_cache(self.comm):
+                yield
+        finally:
+            if not annotating:
+                pyadjoint.pause_annotation()
+
+    @contextmanager
+    def _sweeping(self) -> Iterator[Any]:
+        with self._active(), pyadjoint.stop_annotating(), self._private.marked_control_dependents(self.twins.controls):
+            yield self._private
+
+    def _reverse(self, functional: Any) -> Array:
+        with self._sweeping() as tape:
+            tape.reset_variables()
+            functional.block_variable.adj_value = 1.0
+            tape.evaluate_adj(markings=True)
+        return self.twins.model_vector("adj_value")
+
+    def row(self, number: int) -> Array:
+        """One row of G, by a reverse sweep."""
+        self._chosen.x.array[:] = np.arange(len(self._chosen.x.array)) == number
+        LinearMap.skip_zeros = True
+        try:
+            return self._reverse(self._one_datum)
+        finally:
+            LinearMap.skip_zeros = False
+
+    def gradient(self) -> Array:
+        return self._reverse(self._misfit)
+
+    def hessian_action(self, direction: Array) -> Array:
+        """Call straight after ``gradient``, whose adjoint values it uses."""
+        with self._sweeping() as tape:
+            tape.reset_tlm_values()
+            for control, change in zip(self.twins.controls, self.twins.directions(direction), strict=True):
+                control.tlm_value = change
+            tape.evaluate_tlm(markings=True)
+            tape.reset_hessian_values()
+            self._misfit.block_variable.hessian_value = 0.0
+            tape.evaluate_hessian(markings=True)
+        return self.twins.model_vector("hessian_value")

@@ -1,0 +1,91 @@
+"""Point sources and boundary values as taped functions, which is how a form can take them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx_adjoint
+import numpy as np
+import scipy.sparse as sparse
+import ufl
+
+from fem_adjoint.equations.fixed import FixedValues, holds
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.forms.assemble import Operator
+from fem_adjoint.forms.layout import Array, Layout
+from fem_adjoint.forms.pointwise import PointExpression
+from fem_adjoint.forms.symbols import storage
+from fem_adjoint.solvers.linear import LinearSolver
+from fem_adjoint.verification.witness.maps import LinearMap
+from fem_adjoint.verification.witness.pointwise import Pointwise, by_pair
+from fem_adjoint.verification.witness.twins import Twins
+
+
+class Lifting:
+    """``function`` has the boundary values, and is zero elsewhere. The field is that plus one with zero values."""
+
+    def __init__(self, twins: Twins, space: Any, fixed: FixedValues) -> None:
+        self._twins, self._fixed = twins, fixed
+        self.function = dolfinx_adjoint.Function(space)
+        self.varies = any(holds(held, symbol) for held in fixed.symbols for symbol in twins.taped)
+        values = [(terms.sources[0], terms.points) for terms in fixed.terms]
+        self._values = Pointwise(twins, values) if values and self.varies else None
+
+    def record(self) -> None:
+        """Tape the values that the conditions give now."""
+        terms, offset = [], np.zeros(self._fixed.layout.local)
+        if self._values is not None:
+            terms.append((self._values.record(), sum(self._values.means[1:], self._values.means[0])))
+        else:
+            offset += sum(each.values() for each in self._fixed.terms)
+        for held, place in self._fixed.copies:
+            twin = next((twin for symbol, twin in self._twins.taped.items() if holds(held, symbol)), None)
+            terms += [] if twin is None else [(twin, place)]
+            offset += place @ storage(held) if twin is None else 0.0
+        LinearMap(self._twins.comm, self.function, terms, offset)
+
+
+class PointLoad:
+    """``function`` is the w for which ``form``, ∫ w·v dx, equals the point sources' load for every test function v."""
+
+    def __init__(self, twins: Twins, test: Any, sources: Sequence[PointSources]) -> None:
+        space = test.ufl_function_space()
+        self._twins, self._layout = twins, Layout.of(space)
+        self.function = dolfinx_adjoint.Function(space)
+        dx = ufl.dx(domain=space.mesh, degree=2 * space.ufl_element().embedded_superdegree + 2)
+        self.form = ufl.inner(self.function, test) * dx
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-15}
+        self._mass = LinearSolver(
+            twins.comm, space.mesh.topology.dim, options=options, name="pyadjoint's point sources"
+        )
+        self._mass.factorise(Operator(ufl.inner(ufl.TrialFunction(space), test) * dx).split()[0])
+        self._parts = [(each, index) for each in sources for index in np.ndindex(each.strength.ufl_shape)]
+        self._strengths = Pointwise(twins, [(_component(each.strength, i), each.points) for each, i in self._parts])
+        self._rows = [
+            PointExpression(_component(each.target(test), index)).rows(by_pair(each.points))
+            for each, index in self._parts
+        ]
+
+    def record_strengths(self) -> None:
+        """Tape the strengths that the sources have now. Call before ``record``."""
+        self._strengths.record()
+
+    def record(self, experiment: int = 0) -> None:
+        """Tape the load of the shared sources, and of the separate one with this number."""
+        first, matrix = (
+            dict[PointSources, int](),
+            sparse.csr_array((self._layout.local, self._strengths.picks[0].shape[1])),
+        )
+        for (sources, _), rows, pick in zip(self._parts, self._rows, self._strengths.picks, strict=True):
+            weights = sources.points.share
+            if sources.separate:
+                start = first.setdefault(sources, sum(each.count for each in first))
+                weights = weights * (sources.points.index == experiment - start)
+            matrix = matrix + rows.T @ pick.multiply(weights[:, None])
+        LinearMap(self._twins.comm, self.function, [(self._strengths.result, matrix)], after=self._unweighted)
+
+    def _unweighted(self, load: Array) -> Array:
+        return self._layout.spread(self._mass.solve(load[: self._layout.owned]))
+
+
+def _component(expression: Any, index: tuple[int, ...]) -> Any:
+    return expression[index] if index else expression
