@@ -34,12 +34,26 @@ _HOMES = {
     "FieldData": "observations.field",
     "Model": "sensitivity.model",
     "Solution": "sensitivity.solution",
+    "Gaussian": "inversion.priors",
+    "Matern": "inversion.priors",
+    "Smoothness": "inversion.priors",
+    "TotalVariation": "inversion.priors",
+    "Bounds": "inversion.priors",
+    "Objective": "inversion.objective",
+    "Posterior": "inversion.posterior",
+    "invert": "inversion.invert",
+    "check": "verification.check",
+    "reduced_functional": "verification.reduced",
+    "load": "files.load",
+    "read_results": "files.results.read",
 }
 
-__all__ = sorted(_HOMES)
+__all__ = sorted([*_HOMES, "plot"])
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(f"{__name__}.report.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'fem_adjoint' has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -52,7 +52,8 @@ def everything(comm=MPI.COMM_WORLD, equation_type=None, **options):
         fa.Outflow(-conductivity * ufl.grad(u), domain, "xmin", values=0.5),
         fa.FieldData(u, x[0] * x[1], sigma=0.3),
     ]
-    unknowns = dict(nodes=nodes, cells=cells, blocks=blocks, number=number, strength=strength, position=position)
+    unknowns = {"nodes": nodes, "cells": cells, "blocks": blocks, "number": number}
+    unknowns |= {"strength": strength, "position": position}
     return fa.Model(equation, unknowns, observations, **options)
 
 

@@ -34,12 +34,13 @@ class Data:
         def joined(attribute: str, *shape: int) -> Array:
             column = np.full((self.size, *shape), np.nan)
             for each, rows in zip(sets, self.sets.values(), strict=True):
-                if getattr(each, attribute) is not None:
+                if getattr(each, attribute, None) is not None:
                     column[rows] = getattr(each, attribute)
             return column
 
         self.observed, self.sigma = joined("values"), joined("sigma")
         self.coordinates, self.times = joined("coordinates", dimension), joined("times")
+        self.logarithmic = joined("logarithm") == 1
         self.weights = np.where(np.isnan(self.observed), 0.0, self.sigma**-2)
 
     def checked(self, vector: Any) -> Array:

@@ -19,6 +19,8 @@ class Observation:
     """
 
     kind = "data"
+    # True makes each datum the logarithm of that; ``values`` and ``sigma`` are then the logarithm's.
+    logarithm = False
 
     def __init__(
         self,

@@ -13,6 +13,7 @@ from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.observations.data import Data
 from fem_adjoint.parallel import Ranks, available_memory, split_ranks
+from fem_adjoint.sensitivity.logarithm import with_logarithms
 from fem_adjoint.sensitivity.solution import Solution
 from fem_adjoint.solvers.options import command_line_options, normalised
 from fem_adjoint.unknowns.vector import Unknowns
@@ -73,10 +74,10 @@ class Model:
         ``SolveError``, so that an optimiser can shorten its step.
         """
         if m is None:
-            return self._solve(None)
+            return with_logarithms(self._solve(None))
         vector = self.unknowns.checked(m)
         try:
-            return self._solve(vector)
+            return with_logarithms(self._solve(vector))
         except InputError as error:
             raise SolveError(str(error)) from error
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.layout import Array
+from fem_adjoint.progress import Progress
 
 if TYPE_CHECKING:
     from fem_adjoint.sensitivity.model import Model
@@ -88,9 +89,15 @@ class Solution(ABC):
         Every group must ask for the same rows, and take all the blocks.
         """
         chosen = self.model.data.rows(rows)
-        for places, block in self._kernel_blocks(chosen):
+        for places, block in self._reported_blocks(chosen):
             if len(places):
                 yield chosen[places], block
+
+    def _reported_blocks(self, rows: Rows) -> Blocks:
+        progress = Progress("kernel", len(rows), "rows")
+        for places, block in self._kernel_blocks(rows):
+            yield places, block
+            progress.advance(len(places) * self.model.ranks.groups)
 
     def kernel(self, rows: Any = None) -> Array:
         """G = ∂d/∂m, shaped (rows, this rank's values)."""
@@ -100,10 +107,10 @@ class Solution(ABC):
             raise InputError(
                 f"a kernel of {len(chosen):,} data by {model.unknowns.size:,} unknowns takes {size / 1e9:.3g} GB on a "
                 f"rank that has {model.memory_per_rank / 1e9:.3g} GB. Ask for fewer rows, stream it with "
-                "kernel_blocks() or the kernel command, or use gradient(), tangent() and adjoint(), which never form it."
+                "kernel_blocks() or the kernel command, or use gradient(), tangent() and adjoint(), which need no G."
             )
         kernel, mine = np.empty((len(chosen), model.unknowns.local_size)), [np.zeros(0, np.intp)]
-        for places, block in self._kernel_blocks(chosen):
+        for places, block in self._reported_blocks(chosen):
             kernel[places] = block
             mine.append(places)
         if model.ranks.groups > 1:

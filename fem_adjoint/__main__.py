@@ -1,0 +1,5 @@
+import sys
+
+from fem_adjoint.cli import main
+
+sys.exit(main())

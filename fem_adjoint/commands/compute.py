@@ -1,0 +1,159 @@
+"""``predict``, ``gradient``, ``kernel``, ``check`` and ``invert``: from a problem to its folder of results."""
+
+import argparse
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from fem_adjoint import __version__
+from fem_adjoint.errors import InputError, SolveError
+from fem_adjoint.files import limits
+from fem_adjoint.files.load import Problem
+from fem_adjoint.files.outcome import Outcome
+from fem_adjoint.files.problem import ProblemSpec
+from fem_adjoint.files.results import FORMAT
+from fem_adjoint.files.results.arrays import write_arrays
+from fem_adjoint.files.results.fields import write_fields
+from fem_adjoint.files.results.folder import ResultsFolder
+from fem_adjoint.files.results.text import write_predicted, write_summary, write_table
+from fem_adjoint.files.wording import blame
+from fem_adjoint.parallel import on_root, together
+
+log = logging.getLogger("fem_adjoint")
+
+
+class _Timings(dict[str, float]):
+    @contextmanager
+    def of(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self[phase] = time.perf_counter() - start
+
+
+def compute(spec: ProblemSpec, options: argparse.Namespace, world: MPI.Intracomm, started: float) -> int:
+    """Run one command, and return its exit status."""
+    folder = None
+    with together(world):
+        if world.rank == 0:
+            folder = ResultsFolder(options.out, [spec.path, *spec.files.values()])
+    try:
+        draft = world.bcast(folder and folder.draft)
+        timings = _Timings(start=time.perf_counter() - started)
+        with timings.of("set_up"):
+            outcome = Outcome(Problem(spec, world, kernels=options.command in ("kernel", "invert")), options.command)
+        with blame(spec.path):
+            _run(outcome, options, timings)
+        try:
+            with blame(spec.path):
+                _write(outcome, draft, not options.no_report, timings)
+            summary = _summary(outcome) | {"timings": timings | {"total": time.perf_counter() - started}}
+            on_root(world, lambda: write_summary(draft / "summary.json", summary))
+            on_root(world, lambda: folder and folder.publish())
+        except OSError as error:
+            cause = error.strerror or error
+            raise SolveError(f"cannot write to {options.out}: {cause}. Any earlier results there are whole.") from None
+    finally:
+        if folder is not None:
+            folder.close()
+    log.info("results are in %s (%.1f s)", options.out, summary["timings"]["total"])
+    if not options.no_report:
+        log.info("report: %s", (options.out / "report.html").absolute())
+    return 0 if summary.get("passed", True) and summary.get("converged", True) else 1
+
+
+def _run(outcome: Outcome, options: argparse.Namespace, timings: _Timings) -> None:
+    model, command = outcome.problem.model, outcome.command
+    log.info("%s: %s data, %s unknowns", outcome.problem.spec.title, f"{model.data.size:,}", f"{model.unknowns.size:,}")
+    _require_enough(model, command)
+    if command == "invert":
+        from fem_adjoint.commands.invert import invert
+
+        with timings.of("invert"):
+            return invert(outcome, options.out / "restart.h5", options.resume)
+    with timings.of("solve"):
+        outcome.solution = model.solve()
+    log.info("misfit E = %.10g", outcome.solution.misfit)
+    if command != "predict":
+        with timings.of("gradient"):
+            outcome.gradient = outcome.solution.gradient()
+    if command == "check":
+        from fem_adjoint.verification.check import check
+
+        with timings.of("check"):
+            outcome.check = check(model)
+        outcome.summary |= outcome.check.as_dict()
+        log.log(
+            logging.INFO if outcome.check.passed and outcome.check.complete else logging.WARNING, "%s", outcome.check
+        )
+
+
+def _require_enough(model: Any, command: str) -> None:
+    if command != "predict" and not model.unknowns.size:
+        raise InputError(f"unknowns: {command} needs at least one; add [unknowns], and use them in formulas")
+    if command != "predict" and not model.observations:
+        raise InputError(f"data: {command} needs at least one [[data]] set")
+    if command == "kernel" and (size := 8 * model.data.size * model.unknowns.size) > limits.KERNEL_BYTES:
+        raise InputError(
+            f"the kernel of {model.data.size:,} data by {model.unknowns.size:,} unknowns takes {size / 1e9:,.0f} GB, "
+            f"and the limit is {limits.KERNEL_BYTES / 1e9:,.0f} GB. Use fewer data or coarser unknowns (blocks), "
+            "or the gradient and invert commands, which need not form it."
+        )
+
+
+def _write(outcome: Outcome, draft: Path, report: bool, timings: _Timings) -> None:
+    world, kernel = outcome.problem.model.ranks.world, outcome.command == "kernel"
+    with timings.of("kernel" if kernel else "arrays"):
+        write_arrays(draft / "results.h5", outcome, kernel)
+    with timings.of("fields"):
+        write_fields(draft / "fields.xdmf", outcome)
+    on_root(world, lambda: write_predicted(draft / "predicted.csv", outcome.solution))
+    if ranked := outcome.candidates:
+        rows = [row.values() for row in ranked]
+        on_root(world, lambda: write_table(draft / "ranked_candidates.csv", list(ranked[0]), rows))
+    if report:
+        with timings.of("report"):
+            from fem_adjoint.report.page import render
+
+            page = render(outcome)
+            on_root(world, lambda: (draft / "report.html").write_text(page, encoding="utf-8"))
+
+
+def _summary(outcome: Outcome) -> dict[str, Any]:
+    model, misfit = outcome.solution.model, outcome.solution.misfit
+    observed = int(np.count_nonzero(model.data.weights))
+    summary = {
+        "format": FORMAT,
+        "command": outcome.command,
+        "title": outcome.problem.spec.title,
+        "misfit": misfit,
+        "n_data": model.data.size,
+        "n_observed": observed,
+        "n_unknowns": model.unknowns.size,
+        "sets": {name: rows.stop - rows.start for name, rows in model.data.sets.items()},
+        "unknowns": {each.name: each.size for each in model.unknowns},
+        "ranks": model.ranks.world.size,
+        "groups": model.ranks.groups,
+        **outcome.summary,
+    }
+    if outcome.command == "invert":
+        counts = {"chi2": model.data.size, "chi2_observed": observed}
+        summary |= {name: misfit / count if count else None for name, count in counts.items()}
+    summary["versions"] = {
+        "fem_adjoint": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join(map(str, [MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))])),
+        "numpy": np.__version__,
+        "python": sys.version.split()[0],
+    }
+    return summary

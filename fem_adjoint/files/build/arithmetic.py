@@ -1,0 +1,41 @@
+"""The operations of formulas, in UFL."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import ufl
+
+from fem_adjoint.files.formulas import ELEMENTARY, Operations
+
+
+def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda left, right: ufl.conditional(test(ufl.as_ufl(left), ufl.as_ufl(right)), 1.0, 0.0)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # A whole exponent keeps a polynomial one, with an exact quadrature and a derivative at zero.
+    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 1000
+    return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
+
+
+def _where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    if isinstance(condition, float):
+        return chosen if condition else otherwise
+    return ufl.conditional(ufl.ne(condition, 0.0), chosen, otherwise)
+
+
+_TESTS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+UFL_OPERATIONS: Operations = {
+    **{name: getattr(ufl, "ln" if name == "log" else name) for name in (*ELEMENTARY, "atan2", "sign")},
+    **{symbol: _truth(test) for symbol, test in _TESTS.items()},
+    "+": operator.add,
+    "-": operator.neg,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "abs": abs,
+    "pow": _power,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "where": _where,
+}

@@ -1,0 +1,104 @@
+"""``[[data]]`` of the steady kinds, as observations of a field."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fem_adjoint.equations.quadrature import measure_for
+from fem_adjoint.errors import InputError
+from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.rows import measured
+from fem_adjoint.files.build.values import read_once
+from fem_adjoint.files.keys import Settings
+from fem_adjoint.files.tables.read import converted
+from fem_adjoint.files.wording import blame
+from fem_adjoint.observations.field import FieldData
+from fem_adjoint.observations.integrals import Average, Outflow
+from fem_adjoint.observations.points import DifferenceData, PointData
+
+POINT_KINDS = ("value", "derivative", "flux", "difference")
+
+
+def steady_observations(context: Context, section: str, field: Any, flux: Any) -> list[Any]:
+    """Every set of "data" or "candidates". ``flux`` is the vector that flux and outflow data measure."""
+    return [observation(context, section, index, field, flux) for index in range(len(context.settings[section]))]
+
+
+def observation(context: Context, section: str, index: int, field: Any, flux: Any) -> Any:
+    entry, key, name = context.settings[section][index], f"{section}.{index}", set_name(context, section, index)
+    with blame(key):
+        if entry["kind"] == "field":
+            return _field(context, entry, key, name, field)
+        if entry["kind"] not in POINT_KINDS:
+            return _integrals(context, entry, key, name, field, flux)
+        rows, measures = context.rows(section, index), point_expression(context, entry, key, field, flux)
+        points = [rows.at] if rows.second is None else [rows.at, rows.second]
+        kind: Any = PointData if rows.second is None else DifferenceData
+        return kind(measures, *points, rows.values, rows.sigma, name, entry.get("snap", 0.0), rows.source, rows.labels)
+
+
+def set_name(context: Context, section: str, index: int) -> str:
+    """Its own name; or else its kind, with its place from 1 if an earlier set has taken that."""
+    entries = context.settings[section]
+    entry, taken = entries[index], {each.get("name") for each in entries}
+    taken |= {each["kind"] for each in entries[:index] if "name" not in each}
+    return entry.get("name", f"{entry['kind']} {index + 1}" if entry["kind"] in taken else entry["kind"])
+
+
+def point_expression(context: Context, entry: Settings, key: str, field: Any, flux: Any) -> Any:
+    """What a set of one of ``POINT_KINDS`` measures at each point."""
+    if "direction" not in entry:
+        return component(entry, field)
+    direction = ufl.as_vector((np.array(entry["direction"]) / np.hypot.reduce([0.0, *entry["direction"]])).tolist())
+    if entry["kind"] == "flux":
+        return ufl.dot(direction, flux)
+    slope = ufl.dot(direction, ufl.grad(component(entry, field)))
+    return context.coefficient(entry["weight"], f"{key}.weight") * slope if "weight" in entry else slope
+
+
+def component(entry: Settings, field: Any) -> Any:
+    if not field.ufl_shape:
+        if entry.get("component", 0) > 0:
+            raise InputError("component is for a vector field, and this field is scalar")
+        return field
+    if not 0 <= entry.get("component", -1) < field.ufl_shape[0]:
+        raise InputError(f"the field is a vector, so give component, from 0 to {field.ufl_shape[0] - 1}")
+    return field[entry["component"]]
+
+
+def part_measure(context: Context, part: str | int) -> Any:
+    """The measure of a region, or else of the boundary or interface of that name."""
+    domain = context.domain
+    if str(part) in domain.regions or part == "all" or str(part) not in domain.boundaries:
+        return domain.dx(part)
+    return domain.dS(part) if domain.is_interior(part) else domain.ds(part)
+
+
+def _integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
+    parts = entry["region" if entry["kind"] == "average" else "boundary"]
+    parts = parts if isinstance(parts, list) else [parts]
+    columns = converted(read_once(context.ranks.world, key, partial(measured, entry, len(parts))), entry)
+    values, sigma = columns.get("value"), columns.get("sigma", 1.0)
+    if entry["kind"] == "average":
+        return Average(component(entry, field), [part_measure(context, part) for part in parts], values, sigma, name)
+    return Outflow(flux, context.domain, parts, values, sigma, name, entry.get("direction"))
+
+
+def _field(context: Context, entry: Settings, key: str, name: str, field: Any) -> FieldData:
+    degree = context.settings["equation"]["degree"]
+    own = ("kind", "name", "sigma", "region")
+    given = entry.get("values", {word: value for word, value in entry.items() if word not in own})
+    parts = [
+        context.coefficient(each, f"{key}.values", degree=degree)
+        for each in (given if isinstance(given, list) else [given])
+    ]
+    if len(parts) != (wanted := int(np.prod(field.ufl_shape))):
+        raise InputError(f"values needs {wanted} component(s), not {len(parts)}")
+    values = ufl.as_vector(parts) if field.ufl_shape else parts[0]
+    sigma = context.coefficient(entry["sigma"], f"{key}.sigma")
+    error = (values - field) / sigma
+    space = ufl.algorithms.extract_coefficients(field)[0].function_space
+    measure = measure_for(ufl.inner(error, error), space, context.domain.dx(entry.get("region")))
+    return FieldData(field, values, sigma, measure, name)

@@ -1,0 +1,40 @@
+"""All of ``[[sources]]`` as one set of point sources, so that an unknown can have a value for each."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.values import Symbols
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.symbols import PointValues
+
+
+def point_sources(context: Context, symbols: Symbols | None = None) -> list[PointSources]:
+    """One set, or none. ``symbols`` are further names that strengths may use, such as t."""
+    rows, entries = context.sources, context.settings.get("sources", [])
+    if not rows.count:
+        return []
+    given = [entry.get("strength", 1.0) for entry in entries]
+    numbers = np.array([0.0 if isinstance(each, str) else each for each in given])[rows.entry]
+    strength = PointValues(context.mesh, rows.factor) * _per_entry(context, "strength", given, numbers, symbols)
+    at: Any = rows.at
+    if np.isnan(rows.at).any():
+        at = [
+            _per_entry(context, "at", [entry["at"][axis] if "at" in entry else 0.0 for entry in entries], along, None)
+            for axis, along in enumerate(np.nan_to_num(rows.at).T)
+        ]
+    snap = max(entry.get("snap", 0.0) for entry in entries)
+    return [PointSources(context.mesh, at, strength, context.separate, snap, rows.labels, rows.count)]
+
+
+def _per_entry(context: Context, name: str, given: list[Any], numbers: Array, symbols: Symbols | None) -> Any:
+    """For each source, its entry's formula if it has one, and else its own number."""
+    result: Any = PointValues(context.mesh, numbers)
+    for text in dict.fromkeys(each for each in given if isinstance(each, str)):
+        formula = context.coefficient(text, f"sources.{given.index(text)}.{name}", symbols)
+        uses = np.array([each == text for each in given])[context.sources.entry]
+        result = formula if uses.all() else ufl.conditional(ufl.gt(PointValues(context.mesh, uses), 0), formula, result)
+    return result

@@ -1,0 +1,27 @@
+"""What a command has computed, for the result files and the report."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from fem_adjoint.files.load import Problem
+from fem_adjoint.forms.layout import Array
+
+
+@dataclass
+class Outcome:
+    """None stands for what the command did not compute. ``gradient`` and ``std`` are model vectors.
+
+    ``solution`` is at the start, or after ``invert`` at the most probable model. ``check`` is what ``fa.check``
+    returns. ``candidates`` has one dictionary of plain values for each candidate, best first, with the same keys in
+    each. ``summary`` goes into summary.json.
+    """
+
+    problem: Problem
+    command: str
+    solution: Any = None
+    gradient: Array | None = None
+    posterior: Any = None
+    std: Array | None = None
+    check: Any = None
+    candidates: list[dict[str, Any]] | None = None
+    summary: dict[str, Any] = field(default_factory=dict)

@@ -1,0 +1,3 @@
+"""The files that a command writes, and reading them back."""
+
+FORMAT = 1

@@ -1,0 +1,62 @@
+"""Results read back, by their format version. This needs neither MPI nor DOLFINx."""
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.files.results import FORMAT
+
+
+@dataclass(frozen=True)
+class Results:
+    """``summary`` is summary.json. ``data`` has the columns of predicted.csv, with ``coordinates`` as one array.
+
+    ``unknowns[name]`` has that unknown's arrays in results.h5. Its ``kernel`` is mapped, not loaded, so slicing it
+    reads only those rows.
+    """
+
+    summary: dict[str, Any]
+    data: dict[str, NDArray[Any]]
+    unknowns: dict[str, dict[str, Any]]
+
+
+def read_results(folder: str | os.PathLike[str]) -> Results:
+    """Read the folder that a command wrote with ``--out``, by this release or any earlier one."""
+    folder = Path(folder)
+    try:
+        summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        version = summary["format"]
+        if version in _READERS:
+            return _READERS[version](folder, summary)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{folder}: holds no whole results of fem-adjoint: {error}") from None
+    raise InputError(f"{folder}: the results have format {version}, and this release reads up to {FORMAT}; upgrade it")
+
+
+def _read_format_1(folder: Path, summary: dict[str, Any]) -> Results:
+    path = folder / "results.h5"
+    with h5py.File(path, "r") as file:
+        data = {name: dataset[()] for name, dataset in file["data"].items()}
+        unknowns = {}
+        for name in summary["unknowns"]:
+            group = file["unknowns"][name]
+            arrays = {key: _mapped(path, each) if key == "kernel" else each[()] for key, each in group.items()}
+            unknowns[name] = arrays | {key: np.asarray(value).tolist() for key, value in group.attrs.items()}
+    data["set"] = np.repeat(np.array(list(summary["sets"]), dtype=str), list(summary["sets"].values()))
+    return Results(summary, data, unknowns)
+
+
+def _mapped(path: Path, dataset: Any) -> NDArray[Any]:
+    offset = dataset.id.get_offset()
+    return dataset[()] if offset is None else np.memmap(path, dataset.dtype, "r", offset, dataset.shape)
+
+
+_READERS: dict[int, Callable[[Path, dict[str, Any]], Results]] = {1: _read_format_1}
