@@ -31,6 +31,12 @@ def require_matching_launcher(world_size: int) -> None:
     )
 
 
+def launched_rank() -> int | None:
+    """The rank that a launcher gave this process, known before MPI starts. None if no launcher did."""
+    names = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
+    return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdigit()), None)
+
+
 def own_launcher() -> Path | None:
     """The mpiexec that was installed into this Python's environment, if any."""
     beside = Path(sys.executable).parent / "mpiexec"
