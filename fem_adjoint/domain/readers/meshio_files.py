@@ -34,6 +34,8 @@ def read_with_meshio(path: Path, file_format: str | None = None) -> Contents:
         order = "gmsh" if cells.type in ("line4", "triangle10", "quad16", "tetra20", "hexahedron64") else "vtk"
         blocks.append(Elements.ordered(_SHAPES.get(shape, shape), nodes, count + 1 + np.arange(len(nodes)), order))
         count += len(nodes)
+    if path.suffix.lower() == ".vtk":
+        _require_all_cells(path, count)
     for place, name in enumerate(tag_names(mesh.cell_data)):
         for block, values in zip(blocks, mesh.cell_data[name], strict=True):
             block.tag(np.ravel(values), name if place else "")
@@ -55,6 +57,13 @@ def tag_names(cell_data: dict[str, list[NDArray[Any]]]) -> list[str]:
         and all(np.issubdtype(values.dtype, np.integer) and values.size == len(values) for values in arrays)
     ]
     return sorted(names, key=lambda name: name != _PHYSICAL)
+
+
+def _require_all_cells(path: Path, count: int) -> None:
+    """meshio reads as many of a VTK file's cells as are there, and says nothing of the rest."""
+    declared = re.search(rb"CELL_TYPES\s+(\d+)", path.read_bytes())
+    if declared and int(declared[1]) != count:
+        raise InputError(f"it is damaged or cut short: {count} of its {int(declared[1])} elements could be read")
 
 
 def _read(path: Path, file_format: str | None) -> Any:

@@ -1,0 +1,112 @@
+"""The ground's surface, as far as the electrodes tell it. The last coordinate is the height."""
+
+import logging
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import Delaunay, KDTree
+
+from fem_adjoint.domain.reference import Array
+from fem_adjoint.errors import InputError
+
+log = logging.getLogger("fem_adjoint")
+
+# An electrode with another above it at a steeper slope than this, about 63°, is in a borehole.
+_STEEPEST = 2.0
+
+
+class Ground:
+    """A surface through the electrodes that are not ``buried``: linear between them, and level beyond them.
+
+    ``surface`` is the height of level ground, "electrodes" if all of them lie on the ground, or None to tell from
+    their positions. ``spacing`` is each electrode's distance from its nearest neighbour.
+    """
+
+    def __init__(self, electrodes: Array, surface: float | str | None = None) -> None:
+        self.electrodes = electrodes = np.unique(electrodes, axis=0)
+        if len(electrodes) < 2:
+            raise InputError("a mesh around the electrodes needs at least two of them, at different places")
+        self.spacing = KDTree(electrodes).query(electrodes, 2)[0][:, 1]
+        self.extent = float(np.linalg.norm(np.ptp(electrodes, axis=0)))
+        if self.spacing.min() < 1e-6 * self.extent:
+            raise InputError(f"two electrodes at {_place(electrodes[self.spacing.argmin()])} all but coincide")
+        self._known = _surface_points(electrodes, surface)
+        depth = self.height(electrodes[:, :-1]) - electrodes[:, -1]
+        if (depth < -1e-3 * self.spacing).any():
+            raise InputError(
+                f"the electrode at {_place(electrodes[depth.argmin()])} is {-depth.min():g} above the ground; "
+                "set surface to the height of the ground, or to 'electrodes' if they all lie on it"
+            )
+        self.buried = depth > 1e-9 * self.extent
+        self.lowest, self.highest = float(self._known[:, -1].min()), float(self._known[:, -1].max())
+        self.level = self.highest == self.lowest
+
+    def height(self, plan: Array) -> Array:
+        """Of the surface above each horizontal position."""
+        centre = self._known[:, :-1].mean(axis=0)
+        known, heights, plan = self._known[:, :-1] - centre, self._known[:, -1], plan - centre
+        if np.ptp(heights) == 0:
+            return np.full(len(plan), heights[0])
+        _, spread, axes = np.linalg.svd(known, full_matrices=False)
+        if len(spread) == 1 or spread[1] < 0.02 * spread[0]:
+            order = np.argsort(known @ axes[0])
+            return np.interp(plan @ axes[0], (known @ axes[0])[order], heights[order])
+        triangles = Delaunay(known)
+        result = LinearNDInterpolator(triangles, heights)(plan)
+        outside = np.isnan(result)
+        result[outside] = _height_of_nearest_edge(plan[outside], known, heights, triangles.convex_hull)
+        return result
+
+
+def _surface_points(electrodes: Array, surface: float | str | None) -> Array:
+    def level(height: float) -> Array:
+        return np.append(electrodes[0, :-1], height)[None]
+
+    if surface == "electrodes":
+        return electrodes
+    if surface is not None:
+        return level(float(surface))
+    heights, (below, above) = electrodes[:, -1], _steep_pairs(electrodes)
+    alone = ~below & ~above
+    if not below.any():
+        if heights.max() == 0 and heights.min() < 0:
+            log.warning("heights below 0 are read as topography; if those electrodes are buried, set surface = 0")
+        return electrodes
+    log.info("%d electrodes lie steeply below others, and are taken to be in boreholes", below.sum())
+    if heights.max() <= 0 and not heights[alone].any():
+        return level(0.0)
+    if not alone.any():
+        log.warning("the ground is put through the top electrode of each borehole; if it is higher, set surface")
+        return electrodes[~below]
+    # A borehole's top electrode is on the ground if it is not below the surface through the others.
+    others = electrodes[alone]
+    ground = Ground(others, "electrodes").height(electrodes[:, :-1]) if len(others) > 1 else others[0, -1]
+    return electrodes[alone | ~below & (heights >= ground)]
+
+
+def _steep_pairs(electrodes: Array) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which electrodes have another steeply above them, and which have one steeply below."""
+    below, above = np.zeros((2, len(electrodes)), bool)
+    for number, electrode in enumerate(electrodes):
+        offsets = electrode - electrodes
+        # Only the nearest counts, or a deep borehole would claim the ground all round it.
+        steep = np.flatnonzero(-offsets[:, -1] > _STEEPEST * np.linalg.norm(offsets[:, :-1], axis=1))
+        if len(steep):
+            below[number] = above[steep[np.linalg.norm(offsets[steep], axis=1).argmin()]] = True
+    return below, above
+
+
+def _height_of_nearest_edge(plan: Array, known: Array, heights: Array, edges: NDArray[np.int32]) -> Array:
+    result, nearest = np.empty(len(plan)), np.full(len(plan), np.inf)
+    for first, second in edges:
+        edge = known[second] - known[first]
+        along = np.clip((plan - known[first]) @ edge / (edge @ edge), 0, 1)
+        distance = np.linalg.norm(plan - known[first] - along[:, None] * edge, axis=1)
+        closer = distance < nearest
+        nearest[closer], result[closer] = distance[closer], np.interp(along[closer], [0, 1], heights[[first, second]])
+    return result
+
+
+def _place(point: Array) -> str:
+    return f"({', '.join(f'{x:.10g}' for x in point)})"
