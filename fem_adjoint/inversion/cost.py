@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtr, chdtrc
 
 from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.inversion.prior.joint import JointPrior, Priors
@@ -27,6 +28,18 @@ class Cost:
         size = np.abs(residuals * self.root_weights)
         inner = size if self.huber is None else np.minimum(size, self.huber)
         return self.vectors.number(inner @ (2 * size - inner))
+
+    def fit(self, residuals: Array) -> float:
+        """The mean of t², which a target for chi2 is compared with.
+
+        Under a robust misfit an outlier counts as huber², or no weight could meet the target but by fitting it.
+        The result is scaled to be 1 for Gaussian errors (Huber's "proposal 2").
+        """
+        squares = (residuals * self.root_weights) ** 2
+        if self.huber is not None:
+            most = self.huber**2
+            squares = np.minimum(squares, most) / (chdtr(3, most) + most * chdtrc(1, most))
+        return self.vectors.number(squares.mean())
 
     def at(self, m: Array | None) -> "Point":
         """Solve at m, or at the start. Raises SolveError where that cannot be done."""
@@ -53,6 +66,10 @@ class Point:
 
     def slope(self, weight: float) -> Array:
         return self.data_slope + weight * self.cost.prior.slope(self.m)
+
+    @cached_property
+    def fit(self) -> float:
+        return self.cost.fit(self.residuals)
 
     @cached_property
     def weights(self) -> Array:

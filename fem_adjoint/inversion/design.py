@@ -21,6 +21,7 @@ class Candidates:
     std: Array  # of its prediction, before it is measured
     sets: list[str]  # the name of its observation
     coordinates: Array
+    times: Array  # NaN where there is no time
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -85,4 +86,4 @@ def _candidates(prediction: Prediction, rows: Indices, variance: Array) -> Candi
     for name, part in data.sets.items():
         names[part] = name
     gain = np.log1p(variance / data.sigma[rows] ** 2) / 2
-    return Candidates(rows, gain, np.sqrt(variance), list(names[rows]), data.coordinates[rows])
+    return Candidates(rows, gain, np.sqrt(variance), list(names[rows]), data.coordinates[rows], data.times[rows])

@@ -65,8 +65,7 @@ def invert(
     sizes = Sizes.of(cost)
     _check_data(cost, sizes, target_chi2)
     if method == "auto":
-        free_field = any(block.free and block.unknown.size > sizes.data for block, _ in cost.prior)
-        method = sizes.method(cost.prior.bounded or free_field)
+        method = sizes.method(cost.prior.bounded, any(b.free and b.unknown.size > sizes.data for b, _ in cost.prior))
     if method == "gauss-newton":
         sizes.require_explicit()
     space = "" if method != "gauss-newton" else " in data space" if sizes.in_data_space else " in model space"
@@ -83,7 +82,7 @@ def invert(
     finally:
         model.unknowns.assign(cost.prior.start)
     if converged and target_chi2 and not on_target(run.point, target_chi2):
-        reached = run.point.misfit / sizes.data
+        reached = run.point.fit
         converged = reached < target_chi2
         run.reason = f"no weight of the prior brings chi2 below {reached:.3g}; the data's sigma may be too small"
         if converged:

@@ -15,7 +15,8 @@ KERNEL_COPIES = 6  # arrays of the kernel's size that may be alive at once, with
 DENSE_COPIES = 10
 CHEAP_DENSE = 4000  # rows of a dense matrix that is quick to factorise
 CHEAP_ACTIONS = 100  # unknowns for which one Hessian action each is no dearer than iterating
-MANY_DATA = 50_000
+MANY_DATA = 20_000  # so many are samples in time, whose kernel costs far more than a gradient, ...
+LARGE_KERNEL = 50_000_000  # ... unless it has fewer entries than this
 
 
 @dataclass(frozen=True)
@@ -52,12 +53,14 @@ class Sizes:
 
     def explicit(self, actions: int = CHEAP_ACTIONS) -> bool:
         """Whether to factorise the Hessian, given that this many actions are affordable."""
-        return self.possible and self.dense <= (actions if self.by_actions else CHEAP_DENSE)
+        dear = self.by_actions or (self.data > MANY_DATA and self.data * self.unknowns > LARGE_KERNEL)
+        return self.possible and self.dense <= (actions if dear else CHEAP_DENSE)
 
-    def method(self, bounded_or_free: bool) -> str:
-        if self.explicit():
+    def method(self, bounded: bool, underdetermined: bool) -> str:
+        """``underdetermined``: an unknown has no prior, and more values than there are data."""
+        if self.explicit() and not (bounded and underdetermined):
             return "gauss-newton"
-        return "lbfgs" if bounded_or_free or self.data > MANY_DATA else "newton-cg"
+        return "lbfgs" if bounded or underdetermined or self.data > MANY_DATA else "newton-cg"
 
     def require_explicit(self) -> None:
         if self.possible and (not self.by_actions or self.unknowns <= CHEAP_DENSE):

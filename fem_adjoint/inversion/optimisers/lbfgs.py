@@ -12,7 +12,7 @@ from fem_adjoint.inversion.quadratic.preconditioner import Preconditioner
 from fem_adjoint.inversion.vectors import Array
 
 PREFIX = "invert_"
-DEFAULTS = {"tao_bqnls_mat_lmvm_hist_size": 30, "tao_ls_max_funcs": 20}
+HISTORY = (10, 100)  # pairs of vectors, as memory allows; 100 takes half the iterations of 30
 WINDOW = 5  # iterations over which the cost must have stopped falling
 
 
@@ -22,6 +22,8 @@ def lbfgs(run: Run, tolerance: float) -> bool:
     while state.settled is None or state.settled > tolerance:
         if run.exhausted:
             return False
+        run.prior.hold(None)
+        run.prior.linearise(run.point.m, state.weight)
         before = run.point.value(state.weight)
         cycle = _Cycle(run, tolerance)
         cycle.solve()
@@ -51,8 +53,6 @@ class _Cycle:
     def _set_scales(self) -> None:
         """Give each unknown's part of the first step the length that its own curvature asks for."""
         run, prior, vectors, point = self._run, self._run.prior, self._run.vectors, self._run.point
-        prior.hold(None)
-        prior.linearise(point.m, self._weight)
         self._precondition = Preconditioner(point, self._weight)
         slope = self._slope * ~prior.pushed(point.m, self._slope)
         model = run.cost.model
@@ -91,7 +91,7 @@ class _Cycle:
         tao, ksp = PETSc.TAO().create(comm), PETSc.KSP().create(comm)
         shape = PETSc.Mat().createConstantDiagonal((x.getSizes(), x.getSizes()), 1.0, comm=comm)
         options = PETSc.Options(PREFIX)
-        defaults = {key: value for key, value in DEFAULTS.items() if key not in options}
+        defaults = {key: value for key, value in self._options().items() if key not in options}
         try:
             ksp.setOperators(shape)
             ksp.setType("preonly")
@@ -117,6 +117,15 @@ class _Cycle:
                 del options[key]
             for item in (tao, ksp, shape, x, low, high, gradient):
                 item.destroy()
+
+    def _options(self) -> dict[str, Any]:
+        model = self._run.cost.model
+        room = model.memory * model.comm.size / (32 * model.unknowns.size)
+        return {
+            "tao_bqnls_mat_lmvm_hist_size": int(np.clip(room, *HISTORY)),
+            "tao_bqnls_mat_lmvm_scale_type": "user",  # or PETSc puts its own diagonal in place of ours
+            "tao_ls_max_funcs": 20,
+        }
 
     def _inverse_hessian(self, gradient: Array) -> Array:
         slope = gradient / self._unit / self._per_cost / 2

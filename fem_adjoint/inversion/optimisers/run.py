@@ -98,7 +98,8 @@ class Run:
         }
         self.state.history.append(entry)
         log.info(
-            "iteration %(iteration)3d  cost %(cost).6e  chi2 %(chi2)-9.4g  gradient %(gradient_norm).2e  step %(step).2g"
+            "iteration %(iteration)3d  cost %(cost).6e  chi2 %(chi2)-9.4g  gradient %(gradient_norm).2e  "
+            + "step %(step).2g"
             + ("" if weight == 1 else "  weight %(weight).3g"),
             entry,
         )

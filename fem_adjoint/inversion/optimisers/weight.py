@@ -16,7 +16,7 @@ DECADES = 60
 
 
 def on_target(point: Point, target: float) -> bool:
-    return abs(point.misfit / (target * len(point.cost.rows)) - 1) <= 2 * CLOSE
+    return abs(point.fit / target - 1) <= 2 * CLOSE
 
 
 def _levelled(first: tuple[float, float], second: tuple[float, float]) -> bool:
@@ -31,14 +31,13 @@ def _levelled(first: tuple[float, float], second: tuple[float, float]) -> bool:
 def choose_weight(quadratic: Explicit, target: float) -> float:
     """Set the weight at which the linearised misfit meets the target, or falls tenfold if that is still far off."""
     point, start = quadratic.point, quadratic.weight
-    target *= len(point.cost.rows)
     hold_pushed(quadratic)
 
     @cache
     def outcome(decades: float) -> tuple[float, float]:
         quadratic.weight = start * 10.0**decades
         step = quadratic.minimise(np.zeros_like(point.m))
-        return quadratic.misfit_after(step), quadratic.weight * quadratic.prior.value(point.m + step)
+        return quadratic.fit_after(step), quadratic.weight * quadratic.prior.value(point.m + step)
 
     def search(goal: float) -> float:
         if abs(outcome(0.0)[0] / goal - 1) <= CLOSE:
@@ -55,13 +54,13 @@ def choose_weight(quadratic: Explicit, target: float) -> float:
         lower = max(target, outcome(here)[0] / 2)
         return search(lower) if lower < min(goal, outcome(here)[0]) else 0.0
 
-    quadratic.weight = float(start * 10.0 ** search(max(target, point.misfit / 10)))
+    quadratic.weight = float(start * 10.0 ** search(max(target, point.fit / 10)))
     return quadratic.weight
 
 
 def search_weight(run: Run, minimise: Callable[[float], bool], tolerance: float, target: float) -> bool:
     """With no kernel to hand: minimise roughly at one weight after another, each from the last model."""
-    state, goal = run.state, target * len(run.cost.rows)
+    state = run.state
     while state.searching:
         if not minimise(max(tolerance, 1e-4)):
             return False
@@ -69,11 +68,11 @@ def search_weight(run: Run, minimise: Callable[[float], bool], tolerance: float,
             return False
         if on_target(run.point, target):
             break
-        state.trials.append([state.weight, run.point.misfit, state.weight * run.prior.value(run.point.m)])
-        following = _next_weight(state.trials, goal)
+        state.trials.append([state.weight, run.point.fit, state.weight * run.prior.value(run.point.m)])
+        following = _next_weight(state.trials, target)
         if following is None:
             state.searching = False
-            following = 1.0 if run.point.misfit < goal else state.weight
+            following = 1.0 if run.point.fit < target else state.weight
         state.weight, state.settled, state.gain = following, None, 1.0
         run.save()
     return minimise(tolerance)

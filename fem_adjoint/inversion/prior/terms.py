@@ -7,6 +7,8 @@ from fem_adjoint.inversion.prior.distributed import Operator
 from fem_adjoint.inversion.prior.stencil import Differences
 from fem_adjoint.inversion.vectors import Array, Indices, Vectors
 
+APPROACH = 0.3  # larger values take more iterations on cells, and few less on nodes
+
 
 class Squares:
     """|scale · F (m − mean)|², so R = Fᵀ scale² F. ``proper`` says whether it pins down the level of m."""
@@ -90,11 +92,13 @@ class Variation(Squares):
         terms, length = self._terms(m)
         dual = np.zeros_like(terms)
         if newton and self._dual is not None:
-            dual, before = self._dual
+            last, before = self._dual
             along = np.sum(before * (terms - before), axis=1, keepdims=True) / self._length(before)
-            dual = (terms - dual * along) / self._length(before)
-            # Staying just inside the unit ball keeps R positive definite.
-            dual /= np.maximum(1.0, np.linalg.norm(dual, axis=1, keepdims=True) / (1 - 1e-6))
+            dual = (terms - last * along) / self._length(before)
+            # R turns singular at the edge of the unit ball, so each step goes only part of the way there.
+            size = np.maximum(np.linalg.norm(dual, axis=1, keepdims=True), 1e-300)
+            reached = np.clip(np.sum(last * dual, axis=1, keepdims=True) / size, 0.0, 1 - 1e-6)
+            dual *= np.minimum(1.0, (reached + APPROACH * (1 - reached)) / size)
         self._dual = (dual, terms)
         stiffness = self._measure / (2 * length[:, 0])
         self.scale = np.sqrt(stiffness).repeat(self._width)

@@ -67,10 +67,10 @@ class Explicit(Quadratic):
     def draw(self, seed: int, draws: range) -> Array:
         """Rows of mean zero and covariance H⁻¹."""
 
-    def misfit_after(self, step: Array) -> float:
-        """The misfit that the linearised model predicts."""
+    def fit_after(self, step: Array) -> float:
+        """The fit that the linearised model predicts."""
         change = self.vectors.total(self.kernel @ step) / np.sqrt(self.point.weights)
-        return self.point.cost.misfit(self.point.residuals - change)
+        return self.point.cost.fit(self.point.residuals - change)
 
     def importance(self) -> Array:
         """The diagonal of G H⁻¹ Gᵀ W."""

@@ -43,11 +43,11 @@ class ModelSpace(Explicit):
     def minimise(self, base: Array) -> Array:
         return base - self.solve(self.slope_after(base)[None])[0]
 
-    def misfit_after(self, step: Array) -> float:
+    def fit_after(self, step: Array) -> float:
         if not self._by_actions:
-            return super().misfit_after(step)
+            return super().fit_after(step)
         cost = self.point.cost
-        return cost.misfit(self.point.residuals - self.point.solution.tangent(step)[cost.rows])
+        return cost.fit(self.point.residuals - self.point.solution.tangent(step)[cost.rows])
 
     def solve(self, rows: Array) -> Array:
         self._prepare()
