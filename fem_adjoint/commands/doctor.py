@@ -169,9 +169,9 @@ def _gmsh() -> str:
 
 
 def _pyadjoint() -> str:
-    from fem_adjoint.verification.layer import INSTALL, why_absent
+    from fem_adjoint.verification.layer import INSTALL, why_missing
 
-    if reason := why_absent():
+    if reason := why_missing():
         raise Fault(f"`check` will run without it: {reason}", INSTALL, fatal=False)
     return ", ".join(f"{name} {metadata.version(name)}" for name in ("pyadjoint-ad", "dolfinx-adjoint"))
 
