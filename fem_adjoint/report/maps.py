@@ -1,0 +1,117 @@
+"""Draw sampled fields: lines in 1-D, maps in 2-D and slices in 3-D."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.report.raster import Panel, centres, shown_aspect
+from fem_adjoint.report.style import GUIDE, OBSERVED, PREDICTED, colour_bar, colour_scale, label, row_of_axes
+
+_MOST_MARKS = 1500
+_ARROWS = 350
+
+
+def _none() -> Array:
+    return np.zeros((0, 3))
+
+
+@dataclass(frozen=True)
+class Marks:
+    """Points shaped (n, dimension): dots for sensors, stars for sources, and a ring for the datum in question."""
+
+    sensors: Array = field(default_factory=_none)
+    sources: Array = field(default_factory=_none)
+    chosen: Array = field(default_factory=_none)
+
+
+def draw_line(panel: Panel, text: str, marks: Marks, signed: bool | None = None, std: Panel | None = None) -> Figure:
+    figure, (axes,) = row_of_axes([(4.2, 2.4)])
+    values = panel.values.ravel()
+    x = centres(panel.limits[0], len(values))
+    axes.plot(x, values, color=PREDICTED)
+    if std is not None:
+        spread = 2 * std.values.ravel()
+        axes.fill_between(x, values - spread, values + spread, color=PREDICTED, alpha=0.2, linewidth=0)
+    elif np.isfinite(values).any() and np.nanmax(values) - np.nanmin(values) < 1e-9 * np.nanmax(np.abs(values)):
+        axes.set_ylim(sorted(np.nanmean(values) * np.array([0.9, 1.1])))
+    if signed:
+        axes.axhline(0, color=GUIDE, linewidth=0.8)
+    for points, marker, colour in ((marks.sensors, "|", OBSERVED), (marks.sources, "*", "darkorange")):
+        along = _thinned(points)[:, 0]
+        axes.plot(along, 0 * along + 0.02, marker, color=colour, transform=axes.get_xaxis_transform())
+    for point in marks.chosen:
+        axes.axvline(point[0], color=OBSERVED, linewidth=0.8, linestyle=":")
+    axes.set_xlim(*panel.limits[0])
+    label(axes, "x", text, "" if std is None else "band: ± 2 standard deviations")
+    return figure
+
+
+def draw_maps(panels: list[Panel], text: str, marks: Marks, **scale: bool | None) -> Figure:
+    """One colour scale for all the panels. A vector field shows as its length, under arrows."""
+    vector = panels[0].values.ndim == 3
+    shades = [np.linalg.norm(panel.values, axis=2) if vector else panel.values for panel in panels]
+    everything = np.concatenate([each.ravel() for each in shades])
+    colours = colour_scale(everything, **(scale | {"signed": False} if vector else scale))  # type: ignore[arg-type]
+    widest, tallest = (3.6, 3.0) if len(panels) == 1 else (2.6, 2.4)
+    aspects = [shown_aspect(panel.limits) for panel in panels]
+    sizes = [(width := min(widest, tallest * aspect), width / aspect) for aspect in aspects]
+    figure, (*all_axes, bar) = row_of_axes(sizes, bar=True)
+    for axes, panel, shade, size in zip(all_axes, panels, shades, sizes, strict=True):
+        extent = tuple(panel.limits.ravel())
+        image = axes.imshow(shade.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours)
+        axes.set_facecolor("#dddddd")
+        axes.set_autoscale_on(False)
+        stretch = float(np.divide(*np.diff(panel.limits).ravel()) * size[1] / size[0])
+        if vector:
+            _arrows(axes, panel, colours["norm"].vmax, stretch, size)
+        _mark(axes, panel, marks)
+        across, up = ("xyz"[axis] for axis in panel.axes)
+        notes = [] if panel.cut is None else [f"{'xyz'[panel.cut[0]]} = {_rounded(panel.cut[1], panels)}"]
+        if abs(np.log(stretch)) > 0.05:
+            notes.append(f"{up if stretch > 1 else across} stretched × {max(stretch, 1 / stretch):.3g}")
+        label(axes, across, up, ", ".join(notes))
+    colour_bar(image, bar, f"|{text}|" if vector else text, everything)
+    return figure
+
+
+def _rounded(position: float, panels: list[Panel]) -> str:
+    shortest = min(np.diff(panel.limits).min() for panel in panels)
+    return f"{round(position, 2 - int(np.floor(np.log10(shortest)))) + 0.0:.10g}"
+
+
+def _arrows(axes: Axes, panel: Panel, longest: float, stretch: float, size: tuple[float, float]) -> None:
+    across, up = panel.values.shape[:2]
+    step = max(1, round((across * up / _ARROWS) ** 0.5))
+    some = slice(step // 2, None, step)
+    x, y = np.meshgrid(centres(panel.limits[0], across)[some], centres(panel.limits[1], up)[some], indexing="ij")
+    flow = panel.values[some, some][..., list(panel.axes)]
+    # Directions follow the stretched picture, and lengths the true size.
+    angles = np.arctan2(stretch * flow[..., 1], flow[..., 0])
+    lengths = np.minimum(np.linalg.norm(flow, axis=2) / longest, 1.0) * 1.3 * size[0] * step / across
+    options = {"units": "inches", "scale_units": "inches", "scale": 1.0, "width": 0.014, "pivot": "middle"}
+    axes.quiver(x, y, lengths * np.cos(angles), lengths * np.sin(angles), color="white", **options)
+
+
+def _mark(axes: Axes, panel: Panel, marks: Marks) -> None:
+    """A plan shows every point, and a section only those near its plane."""
+    dot = 4.0 if len(marks.sensors) < 60 else 2.5
+    styles = (
+        (marks.sensors, {"marker": "o", "markersize": dot, "mfc": "black", "mec": "white", "mew": 0.4}),
+        (marks.sources, {"marker": "*", "markersize": 2.2 * dot, "mfc": "gold", "mec": "black", "mew": 0.4}),
+        (marks.chosen, {"marker": "o", "markersize": 9.0, "mfc": "none", "mec": "#00a040", "mew": 1.6}),
+    )
+    for points, style in styles:
+        if panel.cut is not None and panel.cut[0] != 2:
+            points = points[np.abs(points[:, panel.cut[0]] - panel.cut[1]) <= 0.04 * np.diff(panel.limits).max()]
+        points = points[:, list(panel.axes)]
+        slack = 1e-3 * np.diff(panel.limits).ravel()
+        inside = ((points >= panel.limits[:, 0] - slack) & (points <= panel.limits[:, 1] + slack)).all(axis=1)
+        axes.plot(*_thinned(points[inside]).T, linestyle="none", clip_on=False, **style)
+
+
+def _thinned(points: Array) -> Array:
+    distinct = np.unique(points, axis=0)
+    return distinct[:: 1 + len(distinct) // _MOST_MARKS]

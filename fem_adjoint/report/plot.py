@@ -1,0 +1,132 @@
+"""The report's pictures, as Matplotlib figures.
+
+Call each function on every rank. Rank 0 gets the figure, and the others None. ``window`` is one interval for each
+axis. In 3-D, the slices go ``through`` a point; by default, where the field varies most.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from fem_adjoint.domain.points import as_points
+from fem_adjoint.errors import InputError
+from fem_adjoint.report.data import DataSet, draw_convergence, draw_data, draw_fit
+from fem_adjoint.report.maps import Marks
+from fem_adjoint.report.raster import Raster
+from fem_adjoint.report.style import Drawing
+from fem_adjoint.report.unknowns import ModelPictures, field_drawing
+
+__all__ = ["convergence", "data", "field", "fit", "gradient", "kernel", "uncertainty", "unknown"]
+
+
+def field(
+    expression: Any,
+    label: str | None = None,
+    *,
+    sensors: ArrayLike = (),
+    signed: bool | None = None,
+    log: bool = False,
+    window: ArrayLike | None = None,
+    through: ArrayLike | None = None,
+) -> Figure | None:
+    """A DOLFINx function, or a scalar or vector UFL expression in some. "Rank 0" is that of its mesh.
+
+    ``signed`` centres the colours on zero, as happens anyway to a field with both signs. ``log`` allows a logarithmic
+    scale, for a positive field that spans orders of magnitude.
+    """
+    functions = ufl.algorithms.extract_coefficients(expression) if isinstance(expression, ufl.core.expr.Expr) else ()
+    if not functions:
+        raise InputError("a field to plot must be a DOLFINx function, or a UFL expression in one")
+    mesh = functions[0].function_space.mesh
+    marks = Marks(as_points(sensors, mesh.geometry.dim))
+    text = label or getattr(expression, "name", "value")
+    drawing = field_drawing(Raster(mesh, window), expression, text, marks, through, signed=signed, log=log)
+    return drawing() if mesh.comm.rank == 0 else None
+
+
+def unknown(
+    solution: Any, name: str | None = None, *, window: ArrayLike | None = None, through: ArrayLike | None = None
+) -> Figure | None:
+    """An unknown's values at the solution. With one unknown, the name can be left out."""
+    pictures = ModelPictures(solution.model, window, through)
+    return _only(solution.model, pictures.values(_unknown_name(solution.model, name), solution.m))
+
+
+def uncertainty(
+    posterior: Any, name: str | None = None, *, window: ArrayLike | None = None, through: ArrayLike | None = None
+) -> Figure | None:
+    """An unknown's standard deviation: as a map, or as a band or bars about its most probable values."""
+    model, pictures = posterior.model, ModelPictures(posterior.model, window, through)
+    drawings = pictures.values(_unknown_name(model, name), posterior.m, posterior.std())
+    return _only(model, drawings[1::2] if model.mesh.geometry.dim > 1 and len(drawings) > 1 else drawings)
+
+
+def gradient(
+    solution: Any, name: str | None = None, *, window: ArrayLike | None = None, through: ArrayLike | None = None
+) -> Figure | None:
+    """The density of the misfit's gradient by an unknown."""
+    model, name = solution.model, _unknown_name(solution.model, name)
+    return _only(model, ModelPictures(model, window, through).derivative(name, solution.gradient(), "E"))
+
+
+def kernel(
+    solution: Any,
+    row: int,
+    name: str | None = None,
+    *,
+    window: ArrayLike | None = None,
+    through: ArrayLike | None = None,
+) -> Figure | None:
+    """The density of one datum's kernel by an unknown. Rows count from 0."""
+    model, name, rows = solution.model, _unknown_name(solution.model, name), solution.model.data.rows(row)
+    if len(rows) != 1:
+        raise InputError(f"a picture shows the kernel of one datum, and {row!r} picks {len(rows)}")
+    pictures = ModelPictures(model, window, through)
+    return _only(model, pictures.derivative(name, solution.kernel(rows)[0], "d", int(rows[0])))
+
+
+def data(solution: Any, name: str | None = None) -> Figure | None:
+    """A set of data and its residuals, as traces, on a map, along a line or row by row."""
+    return _on_root(solution.model, partial(draw_data, _data_set(solution, name)))
+
+
+def fit(solution: Any, name: str | None = None) -> Figure | None:
+    """A set's observed against predicted values, and the distribution of its residuals."""
+    chosen = _data_set(solution, name)
+    if not np.isfinite(chosen.observed).any():
+        raise InputError(f"the data set {chosen.name!r} has no observed values to compare with")
+    return _on_root(solution.model, partial(draw_fit, chosen))
+
+
+def convergence(posterior: Any) -> Figure | None:
+    """The cost, the misfit and the gradient's norm at each iteration."""
+    return _on_root(posterior.model, partial(draw_convergence, posterior.history))
+
+
+def _on_root(model: Any, drawing: Callable[[], Figure]) -> Figure | None:
+    return drawing() if model.ranks.world.rank == 0 else None
+
+
+def _only(model: Any, drawings: list[tuple[str, Drawing]]) -> Figure | None:
+    if len(drawings) > 1:
+        raise InputError("this unknown has several components; give one of model.unknowns.function(...) to plot.field")
+    return _on_root(model, drawings[0][1])
+
+
+def _chosen(name: str | None, names: list[str], what: str) -> str:
+    if name is None and len(names) != 1:
+        raise InputError(f"name one of the {what}: {names}")
+    return names[0] if name is None else name
+
+
+def _unknown_name(model: Any, name: str | None) -> str:
+    return _chosen(name, list(model.unknowns.slices), "unknowns")
+
+
+def _data_set(solution: Any, name: str | None) -> DataSet:
+    return DataSet(solution, _chosen(name, list(solution.model.data.sets), "data sets"))

@@ -1,0 +1,94 @@
+"""What all the pictures share: colours, axes placed in inches, and text that stays text."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_adjoint.forms.layout import Array
+
+# Sampling is collective and drawing is not, so a picture is sampled first and drawn later, on one rank.
+type Drawing = Callable[[], Figure]
+
+PREDICTED, OBSERVED, GUIDE = "#1f5fa8", "#222222", "#999999"
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.95, 0.2, 0.55, 0.4, 1.05
+_LONGEST_TEXT = 60
+
+
+def plain(text: str) -> str:
+    """Matplotlib reads what is between two dollar signs as mathematics."""
+    text = " ".join(text.split())
+    return (text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…").replace("$", r"\$")
+
+
+def row_of_axes(sizes: list[tuple[float, float]], bar: bool = False) -> tuple[Figure, list[Axes]]:
+    """Axes of these (width, height) side by side, and a last one for a colour bar. Much quicker than auto-layout."""
+    width, height = sum(_LEFT + size[0] + _RIGHT for size in sizes) + bar * _BAR, max(size[1] for size in sizes)
+    figure = Figure((width, _BELOW + height + _ABOVE))
+    boxes, left = [], 0.0
+    for across, up in sizes:
+        boxes.append((left + _LEFT, _BELOW + height - up, across, up))
+        left += _LEFT + across + _RIGHT
+    if bar:
+        boxes.append((left - 0.05, _BELOW, 0.15, height))
+    return figure, [figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2))) for box in boxes]
+
+
+def label(axes: Axes, x: str, y: str, title: str = "") -> None:
+    """Call this last, once the limits and scales are known."""
+    axes.set_xlabel(plain(x))
+    axes.set_ylabel(plain(y))
+    axes.set_title(plain(title), fontsize=10, y=1.0, loc="right")
+    inches = axes.get_position().size * axes.figure.bbox.size / axes.figure.dpi
+    for axis, ticks in ((axes.xaxis, inches[0] / 0.7), (axes.yaxis, inches[1] / 0.4)):
+        locator = axis.get_major_locator()
+        if type(locator) is ticker.AutoLocator:
+            locator.set_params(nbins=int(np.clip(ticks, 3, 7)))
+    _plain_numbers(axes)
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(ticker.MaxNLocator(6, integer=True, min_n_ticks=1))
+
+
+def colour_bar(image: Any, axes: Axes, text: str, values: Array) -> None:
+    """A pointed end shows that values go beyond it."""
+    finite, norm = values[np.isfinite(values)], image.norm
+    beyond = bool((finite < norm.vmin).any()) + 2 * bool((finite > norm.vmax).any())
+    axes.figure.colorbar(image, cax=axes, extend=("neither", "min", "max", "both")[beyond]).set_label(plain(text))
+    _plain_numbers(axes, largest=5)
+
+
+def _plain_numbers(axes: Axes, largest: int = 7) -> None:
+    axes.tick_params(labelsize=9)
+    for axis in (axes.xaxis, axes.yaxis):
+        if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
+            formatter.set_powerlimits((-4, largest))
+            formatter.set_useOffset(False)
+        axis.get_offset_text().set_fontsize(9)
+
+
+def colour_scale(
+    values: Array, signed: bool | None = None, singular: bool = False, log: bool = False
+) -> dict[str, Any]:
+    """``cmap`` and ``norm``: red and blue about zero for a signed quantity, which by default is one with both signs.
+
+    The peaks of a ``singular`` one, such as a kernel at its sensor, go off the scale so that the rest shows.
+    ``log`` allows a logarithmic scale, for a positive quantity that spans orders of magnitude.
+    """
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
+    if singular and (felt := finite[np.abs(finite) > 1e-9 * max(-low, high)]).size:
+        limit = np.percentile(np.abs(felt), 98)
+        if max(-low, high) > 1.5 * limit:
+            low, high = max(low, -limit), min(high, limit)
+    if signed or signed is None and min(-low, high) > 0.05 * max(-low, high):
+        return {"cmap": "RdBu_r", "norm": colors.Normalize(-(size := max(-low, high) or 1.0), size)}
+    if log and high > 30 * low > 0:
+        return {"cmap": "viridis", "norm": colors.LogNorm(low, high)}
+    if high - low <= 1e-9 * abs(high):  # Round-off is no pattern.
+        low, high = low - (0.1 * abs(low) or 1.0), high + (0.1 * abs(high) or 1.0)
+    return {"cmap": "viridis", "norm": colors.Normalize(low, high)}
