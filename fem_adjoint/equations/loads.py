@@ -1,0 +1,72 @@
+"""Loads that may change in time. They are evaluated at quadrature points, so that no step assembles a form."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as meshes
+from numpy.typing import NDArray
+
+from fem_adjoint.domain.points import CellPoints
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.pointwise import PointExpression
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """∫ ``amount`` v over a measure of cells or of the outer boundary, which states its quadrature degree."""
+
+    name: str
+    amount: Any
+    measure: Any
+
+    def points(self, mesh: Any) -> CellPoints:
+        """This rank's quadrature points. Each one's ``share`` is its weight."""
+        entities, degree = entities_of(mesh, self.measure), self.measure.metadata()["quadrature_degree"]
+        if self.measure.integral_type() == "cell":
+            reference, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+            rules, axes = reference[None], np.eye(mesh.topology.dim)[None]
+        else:
+            rules, weights, axes = _facet_rules(mesh.basix_cell(), degree)
+        cells, sides = np.repeat(entities, len(weights), axis=0).T
+        reference = rules[entities[:, 1]].reshape(len(cells), mesh.topology.dim)
+        points = CellPoints(mesh, len(cells), np.arange(len(cells)), np.ascontiguousarray(cells), reference)
+        tangents = PointExpression(ufl.Jacobian(mesh)).values(points) @ axes[sides]
+        sizes = np.sqrt(np.linalg.det(tangents.transpose(0, 2, 1) @ tangents))
+        points.share = np.tile(weights, len(entities)) * sizes
+        return points
+
+
+def _facet_rules(cell: Any, degree: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Points on each facet of the reference cell, their weights, and each facet's axes as columns."""
+    corners = basix.geometry(cell)
+    dimension = corners.shape[1]
+    facets = corners[np.array(basix.topology(cell)[dimension - 1])]
+    axes = facets[:, 1:dimension] - facets[:, :1]
+    if dimension == 1:
+        return facets, np.ones(1), axes.transpose(0, 2, 1)
+    within, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dimension - 1][0], degree)
+    return facets[:, :1] + within @ axes, weights, axes.transpose(0, 2, 1)
+
+
+def entities_of(mesh: Any, measure: Any) -> NDArray[np.int32]:
+    """Rows of an owned cell and the number of its facet (0 for the cell itself) that a measure covers."""
+    kind, tags, wanted = measure.integral_type(), measure.subdomain_data(), measure.subdomain_id()
+    if kind not in ("cell", "exterior_facet"):
+        raise InputError("in time, a boundary condition needs a measure of the outer boundary, such as ds")
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    if isinstance(tags, list) and not isinstance(wanted, str):
+        found = np.concatenate([part for tag, part in tags if tag in np.atleast_1d(wanted)])
+    else:
+        owned = topology.index_map(topology.dim).size_local
+        found = np.arange(owned) if kind == "cell" else meshes.exterior_facet_indices(topology)
+        if not isinstance(wanted, str):
+            found = np.intersect1d(found, tags.indices[np.isin(tags.values, wanted)])
+        found = fem.compute_integration_domains(getattr(fem.IntegralType, kind), topology, found.astype(np.int32))
+    pairs = np.column_stack([found, np.zeros_like(found)]) if kind == "cell" else np.reshape(found, (-1, 2))
+    return pairs.astype(np.int32)

@@ -1,0 +1,73 @@
+"""Functions of time alone."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+
+
+class TimeSeries(fem.Constant):
+    """A scalar that takes ``value[k]`` at ``times[k]``: a wavelet or a boundary's history, known or unknown.
+
+    It is linear between the times, or with ``stepwise`` holds each value until the next time. Before the first time
+    and after the last it keeps the nearest value.
+    """
+
+    def __init__(
+        self, mesh: Any, times: ArrayLike, values: ArrayLike = 0.0, stepwise: bool = False, name: str | None = None
+    ) -> None:
+        # A compiled form would read this NaN, since a series has no single value.
+        super().__init__(mesh, np.nan)
+        self.mesh, self.stepwise, self.name = mesh, stepwise, name
+        self.times = np.array(times, dtype=np.float64).ravel()
+        if not len(self.times) or not np.isfinite(self.times).all() or (np.diff(self.times) <= 0).any():
+            raise InputError(f"{name or 'a time series'}: the times must be finite numbers that increase")
+        self.labels = [f"t = {time:g}" for time in self.times]
+        self._values = np.zeros(len(self.times))
+        self.value = values
+
+    @property
+    def value(self) -> Array:
+        return self._values
+
+    @value.setter
+    def value(self, values: ArrayLike) -> None:
+        given = np.asarray(values, dtype=np.float64).ravel()
+        if given.size not in (1, len(self.times)):
+            raise InputError(f"{self.name or 'a time series'}: {given.size} values for {len(self.times)} times")
+        self._values[:] = given
+
+    def sampling(self, times: Array) -> sparse.csr_array:
+        """The matrix that gives the series at these times from its values."""
+        if not self.stepwise:
+            return interpolation(self.times, times)
+        # A time that rounding puts just short of a jump counts as on it.
+        latest = np.searchsorted(self.times, times + 1e-12 * np.abs(times), side="right") - 1
+        picks = np.ones(len(times)), np.maximum(latest, 0), np.arange(len(times) + 1)
+        return sparse.csr_array(picks, shape=(len(times), len(self.times)))
+
+
+def interpolation(known: Array, wanted: Array) -> sparse.csr_array:
+    """Linear interpolation from increasing times to any others, shaped (wanted, known)."""
+    place = np.interp(wanted, known, np.arange(len(known)))
+    place = np.where(np.abs(place - np.round(place)) < 1e-9, np.round(place), place)
+    before = np.floor(place).astype(np.intp)
+    columns = np.column_stack([before, np.minimum(before + 1, len(known) - 1)])
+    weights = np.column_stack([1 - (place - before), place - before])
+    matrix = sparse.csr_array(
+        (weights.ravel(), columns.ravel(), 2 * np.arange(len(wanted) + 1)), shape=(len(wanted), len(known))
+    )
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def ricker(time: Any, frequency: Any) -> Any:
+    """(1 − 2a²) exp(−a²), with a = π ``frequency`` ``time``, as a UFL expression."""
+    squared = (ufl.pi * frequency * time) ** 2
+    return (1 - 2 * squared) * ufl.exp(-squared)
