@@ -79,7 +79,7 @@ def _run(outcome: Outcome, options: argparse.Namespace, timings: _Timings) -> No
         from fem_adjoint.commands.invert import invert
 
         with timings.of("invert"):
-            return invert(outcome, options.out / "restart.h5", options.resume)
+            return invert(outcome, options.out / "restart.bin", options.resume)
     with timings.of("solve"):
         outcome.solution = model.solve()
     log.info("misfit E = %.10g", outcome.solution.misfit)

@@ -9,6 +9,7 @@ from ufl import dot, grad
 from fem_adjoint.equations.boundary import Inflow, Transfer
 from fem_adjoint.equations.coefficients import as_coefficient
 from fem_adjoint.equations.equation import Equation, Sensitivity
+from fem_adjoint.equations.gauge import Gauge
 from fem_adjoint.equations.quadrature import lumped_measure, measure_for
 from fem_adjoint.equations.sources import PointSources
 from fem_adjoint.errors import InputError
@@ -20,7 +21,7 @@ class Diffusion(Equation):
 
     Coefficients are numbers or UFL expressions, and the conductivity may be a tensor. ``bcs`` takes ``Value``,
     ``Inflow``, ``Transfer`` and DOLFINx's Dirichlet conditions; other sides are insulated. ``lumped`` integrates the
-    reaction at the nodes.
+    reaction at the nodes. ``gauge`` settles the constant that insulated sides alone leave free.
     """
 
     positive = ("conductivity",)
@@ -35,6 +36,7 @@ class Diffusion(Equation):
         bcs: Sequence[Any] = (),
         sources: Sequence[PointSources] | PointSources = (),
         lumped: bool = False,
+        gauge: Gauge | None = None,
     ) -> None:
         if space.value_shape or space.ufl_element().discontinuous:
             raise InputError("Diffusion needs a continuous scalar space; use LinearEquation for others")
@@ -63,7 +65,7 @@ class Diffusion(Equation):
                 self._reaction("transfer", transfer, ds)
                 self._supply("transfer times ambient", transfer * ambient, ds)
         self._set_linear(add(self._operator), add(self._load))
-        self.adjoint = add(self._adjoint)
+        self.adjoint, self.gauge = add(self._adjoint), gauge
 
     # Each term states its operator (u against v), its adjoint (λ against v) and its sensitivity (δ, u and λ).
 

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from fem_adjoint.equations.gauge import Gauge
 from fem_adjoint.equations.sources import PointSources
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import add, depends_on, derivative, is_zero, quadrature_degrees, with_quadrature
@@ -40,6 +41,7 @@ class Equation:
     # False makes the engine assemble the adjoint form, and factorise it if it is not the operator's transpose.
     adjoint_is_transpose = True
     positive: tuple[str, ...] = ()
+    gauge: Gauge | None = None
 
     def __init__(self, field: Any, bcs: Sequence[Any], sources: Sequence[PointSources] | PointSources) -> None:
         self.field, self.space = field, field.function_space
@@ -80,7 +82,7 @@ class LinearEquation(Equation):
     """a(u, v) = L(v) + the point sources, on any function space.
 
     ``adjoint`` is the bilinear form of 𝒰†. ``sensitivities`` must cover every place where their unknowns appear.
-    Both are derived if not given.
+    Both are derived if not given. ``gauge`` settles a field that the operator leaves undetermined.
     """
 
     def __init__(
@@ -91,6 +93,7 @@ class LinearEquation(Equation):
         sources: Sequence[PointSources] | PointSources = (),
         adjoint: Any = None,
         sensitivities: Sequence[Sensitivity] = (),
+        gauge: Gauge | None = None,
     ) -> None:
         spaces = _argument_spaces(a, 2, "a")
         others = ([] if is_zero(L) else _argument_spaces(L, 1, "L")) + _argument_spaces(adjoint or a, 2, "adjoint")
@@ -102,7 +105,7 @@ class LinearEquation(Equation):
         self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
         if adjoint is not None:
             self.adjoint, self.adjoint_is_transpose = with_quadrature(adjoint, degrees), False
-        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+        self.sensitivities, self.gauge = [_on_quadrature(each, degrees) for each in sensitivities], gauge
 
 
 class NonlinearEquation(Equation):
@@ -117,6 +120,7 @@ class NonlinearEquation(Equation):
         bcs: Sequence[Any] = (),
         sources: Sequence[PointSources] | PointSources = (),
         sensitivities: Sequence[Sensitivity] = (),
+        gauge: Gauge | None = None,
     ) -> None:
         if _argument_spaces(F, 1, "F") != [u.function_space] or not depends_on(F, u):
             raise InputError("F must hold the function u and a test function of the same space")
@@ -125,7 +129,7 @@ class NonlinearEquation(Equation):
         self.residual = with_quadrature(F, degrees)
         check_measures(self.residual)
         self.operator = expand_derivatives(ufl.derivative(self.residual, u, self.trial))
-        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+        self.sensitivities, self.gauge = [_on_quadrature(each, degrees) for each in sensitivities], gauge
 
 
 def _argument_spaces(form: Any, arity: int, name: str) -> list[Any]:

@@ -48,16 +48,29 @@ class Integral:
         return values
 
     def matrix(self) -> sparse.csr_array:
-        return self._local_part(self._assemble())
+        blocks = {argument.ufl_function_space().dofmap.index_map_bs for argument in self.form.arguments()}
+        return self._local_part(self._assemble() if len(blocks) == 1 else self._assemble_with_petsc())
+
+    def _assemble_with_petsc(self) -> sparse.csr_array:
+        """DOLFINx's own matrices take no unequal block sizes. PETSc's type "is" leaves each rank's part unsummed."""
+        from dolfinx.fem import petsc
+
+        matrix = petsc.assemble_matrix(petsc.create_matrix(self._compiled, "is"), self._compiled)
+        matrix.assemble()
+        local = matrix.getISLocalMat()
+        result = sparse.csr_array(local.getValuesCSR()[::-1], shape=local.getSize())
+        matrix.restoreISLocalMat(local)
+        matrix.destroy()
+        return result
 
     def _assemble(self) -> Any:
         self._storage.data[:] = 0
         return fem.assemble_matrix(self._storage, self._compiled)
 
     def _local_part(self, storage: Any) -> sparse.csr_array:
-        whole = sparse.csr_array(storage.to_scipy(ghosted=True), copy=True)
+        whole = storage if sparse.issparse(storage) else sparse.csr_array(storage.to_scipy(ghosted=True), copy=True)
         # Further columns are room for other ranks' contributions, and hold zeros.
-        return whole if whole.shape == self.shape else whole[:, : self.shape[1]]
+        return whole if whole.shape == self.shape else whole[: self.shape[0], : self.shape[1]]
 
 
 class Operator(Integral):

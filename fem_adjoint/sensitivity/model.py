@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from typing import Any, Self
 
@@ -80,6 +81,10 @@ class Model:
             return with_logarithms(self._solve(vector))
         except InputError as error:
             raise SolveError(str(error)) from error
+
+    def perturbations(self) -> AbstractContextManager[None]:
+        """Inside, m may move at random, even where that upsets a condition such as the balance of sources."""
+        return nullcontext()
 
     def with_observations(self, observations: Sequence[Any]) -> "Model":
         """The same equation and unknowns with other data."""

@@ -27,6 +27,11 @@ def check(
     """
     if not model.unknowns.size or not model.observations:
         raise InputError("a check needs a model with at least one unknown and one observation")
+    with model.perturbations():
+        return _check(model, rows, tolerance, hessian, seed)
+
+
+def _check(model: Any, rows: Any, tolerance: float | None, hessian: bool, seed: int) -> Verdict:
     solution, verdict = model.solve(), Verdict()
     direct = getattr(getattr(model, "solver", None), "direct", True)
     limit = tolerance or (1e-9 if direct else 1e-6)
@@ -87,12 +92,19 @@ def _against_pyadjoint(
         verdict.notes.append(f"pyadjoint did not run: {reason}. Install it with: {INSTALL}")
         return []
     log.info("check: taping the forward problem with pyadjoint")
-    witness = import_module(f"fem_adjoint.verification.witness.{model.equation.engine}").WITNESS(model)
+    gauged = model.equation.engine == "steady" and model.equation.gauge is not None
+    module = import_module(f"fem_adjoint.verification.witness.{'gauged' if gauged else model.equation.engine}")
+    if (witness := module.WITNESS(model)) is None:
+        verdict.complete = False
+        verdict.notes.append("pyadjoint cannot tape this equation, so every unknown is checked by differences.")
+        return list(model.unknowns.slices)
     verdict.notes += [f"{name} is checked by differences: {why}." for name, why in witness.untaped.items()]
     taped = [name for name in model.unknowns.slices if name not in witness.untaped]
     forward = np.abs((solution.predicted - witness.predicted) / scales.data_sizes).max(initial=0.0)
     forward = max(forward, relative(abs(solution.misfit - witness.misfit), scales.misfit_size))
     verdict.add_error("pyadjoint: data and misfit", forward, limit)
+    # Where a derivative vanishes by cancellation, it can be no closer than the two forward solves are.
+    floor = min(max(1e-3, 10 * forward / limit), 1.0)
 
     def compare(what: str, errors: list[dict[str, float]]) -> None:
         for name in taped if errors else []:
@@ -100,11 +112,11 @@ def _against_pyadjoint(
 
     if taped:
         log.info("check: pyadjoint's reverse sweeps")
-        sizes = scales.data_sizes[rows]
+        sizes, size = floor * scales.data_sizes[rows], floor * scales.misfit_size
         compare("rows of G", [scales.errors(kernel[i], witness.row(row), sizes[i]) for i, row in enumerate(rows)])
-        compare("gradient", [scales.errors(solution.gradient(), witness.gradient(), scales.misfit_size)])
+        compare("gradient", [scales.errors(solution.gradient(), witness.gradient(), size)])
     if taped and hessian and witness.second_order and solution.misfit:
         direction = scales.direction(5, taped)
         theirs = witness.hessian_action(direction)
-        compare("Hessian", [scales.errors(solution.hessian_action(direction), theirs, scales.misfit_size)])
+        compare("Hessian", [scales.errors(solution.hessian_action(direction), theirs, size)])
     return list(witness.untaped)

@@ -15,7 +15,9 @@ from fem_adjoint.verification.scales import Scales, relative
 
 
 def has_steady_forms(model: Any) -> bool:
-    return isinstance(model.equation, Equation) and model.equation.residual is not None and hasattr(model, "system")
+    equation = model.equation
+    square = isinstance(equation, Equation) and equation.residual is not None and hasattr(model, "system")
+    return square and equation.test.ufl_function_space() == equation.field.function_space
 
 
 def _random_field(model: Any, seed: int) -> tuple[Any, Layout, Any]:

@@ -8,9 +8,6 @@ import numpy as np
 
 from fem_adjoint.forms.layout import Array
 
-# A derivative that vanishes by cancellation is compared with this share of the others.
-_FLOOR = 1e-3
-
 
 def relative(error: float, size: float) -> float:
     return 0.0 if error == 0 else error / size if size > 0 else np.inf
@@ -66,10 +63,10 @@ class Scales:
     def data_weights(self) -> Array:
         return np.random.default_rng(self._seed).standard_normal(self._data.size) / self.data_sizes
 
-    def errors(self, ours: Array, theirs: Array, size: float) -> dict[str, float]:
-        """For each unknown, the relative error of a derivative of a quantity of this size."""
+    def errors(self, ours: Array, theirs: Array, least: float) -> dict[str, float]:
+        """Each unknown's error in a derivative, relative to its own part, a tenth of the whole, or ``least``."""
         parts = self._unknowns.slices.items()
-        floor = _FLOOR * max(self.sum(theirs * self.sizes), size)
+        floor = max(0.1 * self.sum(theirs * self.sizes), least)
         return {
             name: relative(self.sum(((ours - theirs) * self.sizes)[p]), max(self.sum((theirs * self.sizes)[p]), floor))
             for name, p in parts

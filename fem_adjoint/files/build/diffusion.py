@@ -9,6 +9,7 @@ from fem_adjoint.equations.boundary import Inflow, Transfer, Value
 from fem_adjoint.equations.diffusion import Diffusion
 from fem_adjoint.files.build.context import Context
 from fem_adjoint.files.build.data import steady_observations
+from fem_adjoint.files.build.gauge import stated_gauge
 from fem_adjoint.files.build.sources import point_sources
 from fem_adjoint.files.build.values import Symbols
 from fem_adjoint.files.wording import blame
@@ -17,7 +18,7 @@ from fem_adjoint.sensitivity.model import Model
 
 def build(context: Context) -> Model:
     space = lagrange_space(context)
-    arguments = diffusion_arguments(context, space)
+    arguments = diffusion_arguments(context, space) | {"gauge": stated_gauge(context)}
     with blame("equation"):
         equation = Diffusion(space, **arguments)
     return context.model(equation, observations(context, equation, "data"))

@@ -32,6 +32,7 @@ class Witness:
     def __init__(self, model: Any) -> None:
         self.model, self.comm = model, model.comm
         self.untaped: dict[str, str] = {}
+        self.kept: list[Any] = []  # for dolfinx-adjoint's problems, to which the tape refers only weakly
         self._private = pyadjoint.Tape()
         self._misfits: list[Any] = []
         with self._active():

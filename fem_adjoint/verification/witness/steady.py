@@ -18,7 +18,6 @@ _MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-13, "ksp_at
 
 class SteadyWitness(Witness):
     def _tape(self) -> None:
-        self._problems: list[Any] = []  # The tape refers to them only weakly.
         self.tape_steady(self.model)
 
     def tape_steady(self, model: Any, weight: float = 1.0) -> None:
@@ -48,7 +47,7 @@ class SteadyWitness(Witness):
         for observed in model.receivers.fields:
             self.add_to_misfit(observed.terms.sources[0])
         twins.forget_known(problem, *([lifting.function] if lifting.varies else []), load and load.function)
-        self._problems += [problem, lifting, load, readings]
+        self.kept += [problem, lifting, load, readings]
 
     def _problem(self, model: Any, residual: Any, free_part: Any) -> Any:
         space = free_part.function_space
