@@ -34,7 +34,7 @@ def read_array(content: bytes, entry: Settings) -> NDArray[np.float64]:
     rows: list[int] = []
     lengths = []
     for number, row, comment in source.records(layout.delimiter):
-        if comment or (not cells and not any(map(is_number, row)) and not all(map(is_missing, row))):
+        if comment or (number < layout.sample[0].number and not any(map(is_number, row))):
             continue
         lengths.append(max(filled_width(row), min(len(row), layout.width - 1)))
         cells += row[: lengths[-1]]

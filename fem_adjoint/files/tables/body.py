@@ -12,6 +12,8 @@ from fem_adjoint.files.tables.numbers import is_missing, is_number
 from fem_adjoint.files.tables.records import Record, Source
 from fem_adjoint.files.wording import quoted, suggestion
 
+_TOTALS = frozenset({"total", "totals", "total:", "sum", "mean", "average"})
+
 
 def read_cells(
     name: str, source: Source, layout: Layout, wanted: Collection[int], where: Mapping[int, list[str]]
@@ -59,12 +61,15 @@ def _fitting_records(name: str, source: Source, layout: Layout) -> Iterator[Reco
             continue
         if number < first:
             continue
-        if (len(cells) != width or not started or not cells[-1] or words) and _is_words(cells):
+        suspect = len(cells) != width or not started or not cells[-1] or words
+        if (suspect and _is_words(cells, bool(layout.header) and not started)) or cells[0].lower() in _TOTALS:
             words.append(record)
             continue
         if words:
             if started:
-                raise InputError(f"row {words[0].number}: has no number; start it with # if it is a comment")
+                raise InputError(
+                    f"row {words[0].number}: is text or a total amid the table; start it with # to leave it out"
+                )
             _note_words(name, words, "units")
         started = True
         if len(cells) != width:
@@ -73,7 +78,7 @@ def _fitting_records(name: str, source: Source, layout: Layout) -> Iterator[Reco
             cells.extend([""] * (width - len(cells)))
         yield record
     if words:
-        _note_words(name, words, "a footnote")
+        _note_words(name, words, "a footer")
     if commented:
         log.warning("%s: %s commented out, and left out", name, rows_named(commented))
 
@@ -86,13 +91,15 @@ def _least_cells(layout: Layout, width: int) -> int:
     return min(max(numeric, default=0) + 1, width)
 
 
-def _is_words(cells: list[str]) -> bool:
-    return not any(map(is_number, cells)) and not all(map(is_missing, cells))
+def _is_words(cells: list[str], under_header: bool) -> bool:
+    """Whether a row is text rather than data with gaps. Under the header, a dash stands for no unit."""
+    dashes = under_header and all(cell.strip() in ("", "-") for cell in cells)
+    return dashes or not (any(map(is_number, cells)) or all(map(is_missing, cells)))
 
 
 def _note_words(name: str, words: list[Record], taken_for: str) -> None:
     rows, text = rows_named([record.number for record in words]), quoted(" ".join(words[0].cells).strip())
-    log.warning("%s: no number in %s (%s), taken for %s and left out", name, rows, text, taken_for)
+    log.warning("%s: %s (%s) taken for %s and left out", name, rows, text, taken_for)
     words.clear()
 
 

@@ -19,7 +19,8 @@ def settle_gaps(
         columns["sigma"] = _with_given_sigma(name, entry["sigma"], columns.get("sigma"), rows)
     complete = np.ones(len(rows), dtype=bool)
     for role, values in columns.items():
-        if values.dtype == object or not (gaps := np.isnan(values) & complete).any():
+        gaps = complete & ((values == "") & (role != "name") if values.dtype == object else np.isnan(values))
+        if not gaps.any():
             continue
         if not entry.get("skip_missing"):
             fill = "give `sigma` for such rows, " * (role == "sigma")

@@ -85,7 +85,7 @@ def _layout(head: list[Record], delimiter: str | None, names: Sequence[str]) -> 
 
     def is_data(record: Record) -> bool:
         count = sum(map(is_number, record.cells))
-        bare = all(is_number(cell) or is_missing(cell) for cell in record.cells)
+        bare = all(is_number(cell) or is_missing(cell) or _runs_together(cell) for cell in record.cells)
         return not record.comment and (bare or (len(record.cells) == width and count >= max(1, numbers - 1)))
 
     named, top = _find_header(head, delimiter, names, width)

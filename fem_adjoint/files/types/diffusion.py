@@ -1,6 +1,7 @@
 """-div(conductivity grad u) + velocity . grad u + reaction u = source"""
 
 from fem_adjoint.files.data_keys import steady_kinds
+from fem_adjoint.files.gauge_keys import GAUGE
 from fem_adjoint.files.keys import Flag, Key, List, Settings, Table, needs, one_of
 from fem_adjoint.files.sections import EquationKeys, source_keys
 from fem_adjoint.files.value_keys import coefficient
@@ -34,4 +35,4 @@ def boundary_keys(*, time: bool = False) -> Table:
     return Table(keys=keys, check=_check_side)
 
 
-KEYS = EquationKeys("diffusion", equation_keys(), steady_kinds(), boundary_keys(), source_keys())
+KEYS = EquationKeys("diffusion", equation_keys() | {"gauge": GAUGE}, steady_kinds(), boundary_keys(), source_keys())
