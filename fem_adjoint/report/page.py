@@ -25,15 +25,15 @@ _MOST_DATA_LISTED = 12
 
 def render(outcome: Outcome) -> str:
     """Collective. Rank 0 gets the page, and the others an empty string."""
-    model, posterior = outcome.solution.model, outcome.posterior
+    model = outcome.solution.model
     pictures = ModelPictures(model)
     with matplotlib.style.context("default"):
-        sections = {
+        sections: dict[str, list[Item]] = {
             "Check": [] if outcome.check is None else [Text(str(outcome.check), "listing")],
             "Overview": _of_the_type(outcome),
             "Model": _model(outcome, pictures),
             "Data": _data(outcome.solution),
-            "Convergence": [Picture("", partial(draw_convergence, posterior.history))] if posterior else [],
+            "Convergence": _convergence(outcome.posterior),
             "Where to measure next": _candidates(outcome.candidates),
             "Kernels": _kernels(outcome, pictures),
             "Gradient": _gradient(outcome, pictures),
@@ -41,7 +41,7 @@ def render(outcome: Outcome) -> str:
         }
         if model.ranks.world.rank > 0:
             return ""
-        return page(outcome.problem.spec.title, _opening(outcome, pictures), sections)  # type: ignore[arg-type]
+        return page(outcome.problem.spec.title, _opening(outcome, pictures), sections)
 
 
 def _opening(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
@@ -151,6 +151,10 @@ def _rows(data: DataSet) -> list[list[Any]]:
     sigma = np.where(np.isnan(data.observed), np.nan, data.sigma)
     numbers = np.column_stack([data.points, data.times, data.observed, sigma, data.predicted, data.residuals])
     return [[data.name, row, *values] for row, values in zip(data.rows, numbers, strict=True)]
+
+
+def _convergence(posterior: Any) -> list[Item]:
+    return [] if posterior is None else [Picture("Each iteration", partial(draw_convergence, posterior.history))]
 
 
 def _candidates(candidates: list[dict[str, Any]] | None) -> list[Item]:

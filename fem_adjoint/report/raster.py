@@ -14,7 +14,7 @@ from fem_adjoint.forms.pointwise import PointExpression
 from fem_adjoint.parallel import total
 
 # Pixels in a picture, by the dimension of the mesh. A 3-D one has three slices.
-_PIXELS = {1: 800, 2: 60_000, 3: 12_000}
+_PIXELS = {1: 800, 2: 60_000, 3: 8_000}
 _PROBES = 15
 _CELLS_SAMPLED = 2000
 

@@ -14,7 +14,7 @@ from fem_adjoint.forms.layout import Array
 type Drawing = Callable[[], Figure]
 
 PREDICTED, OBSERVED, GUIDE = "#1f5fa8", "#222222", "#999999"
-_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.95, 0.2, 0.55, 0.4, 1.05
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.95, 0.2, 0.55, 0.35, 1.1
 _LONGEST_TEXT = 60
 
 
@@ -33,7 +33,7 @@ def row_of_axes(sizes: list[tuple[float, float]], bar: bool = False) -> tuple[Fi
         boxes.append((left + _LEFT, _BELOW + height - up, across, up))
         left += _LEFT + across + _RIGHT
     if bar:
-        boxes.append((left - 0.05, _BELOW, 0.15, height))
+        boxes.append((left + 0.05, _BELOW, 0.15, height))
     return figure, [figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2))) for box in boxes]
 
 
@@ -41,7 +41,7 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     """Call this last, once the limits and scales are known."""
     axes.set_xlabel(plain(x))
     axes.set_ylabel(plain(y))
-    axes.set_title(plain(title), fontsize=10, y=1.0, loc="right")
+    axes.set_title(plain(title), fontsize=10, y=1.0, pad=7, loc="right")
     inches = axes.get_position().size * axes.figure.bbox.size / axes.figure.dpi
     for axis, ticks in ((axes.xaxis, inches[0] / 0.7), (axes.yaxis, inches[1] / 0.4)):
         locator = axis.get_major_locator()
@@ -58,16 +58,28 @@ def colour_bar(image: Any, axes: Axes, text: str, values: Array) -> None:
     """A pointed end shows that values go beyond it."""
     finite, norm = values[np.isfinite(values)], image.norm
     beyond = bool((finite < norm.vmin).any()) + 2 * bool((finite > norm.vmax).any())
-    axes.figure.colorbar(image, cax=axes, extend=("neither", "min", "max", "both")[beyond]).set_label(plain(text))
-    _plain_numbers(axes, largest=5)
+    bar = axes.figure.colorbar(image, cax=axes, extend=("neither", "min", "max", "both")[beyond])
+    _plain_numbers(axes)
+    power = int(np.floor(np.log10(max(-norm.vmin, norm.vmax))))
+    if not isinstance(norm, colors.LogNorm) and not -3 < power < 5:
+        axes.yaxis.set_major_formatter(lambda value, _: f"{round(value / 10.0**power, 9) + 0.0:g}".replace("-", "−"))
+        bar.set_label(f"{plain(text)}  (× 1e{power})")
+    else:
+        bar.set_label(plain(text))
 
 
-def _plain_numbers(axes: Axes, largest: int = 7) -> None:
-    axes.tick_params(labelsize=9)
-    for axis in (axes.xaxis, axes.yaxis):
+def _plain_numbers(axes: Axes) -> None:
+    """Map coordinates stay whole. Logarithmic axes avoid Matplotlib's typesetting, which is slow."""
+    axes.tick_params(which="both", labelsize=9)
+    for axis, limits in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
         if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
-            formatter.set_powerlimits((-4, largest))
+            formatter.set_powerlimits((-4, 7))
             formatter.set_useOffset(False)
+        elif axis.get_scale() == "log":
+            steps = (1, 2, 5) if limits[1] < 300 * limits[0] else (1,)
+            axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_locator(ticker.NullLocator())
         axis.get_offset_text().set_fontsize(9)
 
 
