@@ -27,22 +27,22 @@ def everything(kind, comm=MPI.COMM_WORLD, **options):
     number, history = fem.Constant(mesh, 0.7), fa.TimeSeries(mesh, [0, 0.15, 0.33], [0.2, 1.0, -0.5])
     strength, position = fa.per_source(mesh, [1.0, -2.0]), fa.per_source(mesh, [0.27, 0.61])
     k, pulse = ufl.exp(nodes), strength * history * fa.ricker(t - 0.1, 2 * number)
-    common = dict(
-        source=cells**2 * ufl.sin(5 * t + x[0]),
-        initial=start**2,
-        sources=fa.PointSources(mesh, [position, 0.1 + position / 2], pulse, separate=True),
-    )
+    common = {
+        "source": cells**2 * ufl.sin(5 * t + x[0]),
+        "initial": start**2,
+        "sources": fa.PointSources(mesh, [position, 0.1 + position / 2], pulse, separate=True),
+    }
     bcs = [
         fa.Value(space, domain.facets("xmin"), history**2 * (1 + x[1]) + nodes),
         fa.Inflow(domain.ds("xmax"), number**2 * x[1]),
     ]
     if kind in ("explicit", "implicit"):
         bcs.append(fa.Absorbing(domain.ds("ymax"), sponge=0.4))
-        terms = dict(density=cells, stiffness=k, damping=number, initial_rate=start * number)
+        terms = {"density": cells, "stiffness": k, "damping": number, "initial_rate": start * number}
         equation = fa.Wave(space, t, 0.4, 0.025, bcs=bcs, scheme=kind, **terms, **common)
     else:
         bcs.append(fa.Transfer(domain.ds("ymax"), number, ambient=history))
-        terms = dict(capacity=cells, conductivity=k, velocity=[number, 2.0])
+        terms = {"capacity": cells, "conductivity": k, "velocity": [number, 2.0]}
         equation = fa.TransientDiffusion(space, t, 0.4, 0.025, bcs=bcs, scheme=kind, **terms, **common)
     u, times = equation.field, [0.0, 0.02, 0.11, 0.25, 0.4]
     observations = [
@@ -51,9 +51,15 @@ def everything(kind, comm=MPI.COMM_WORLD, **options):
         fa.WindowData(u, SENSORS[5:], [0.1, 0.21, 0.37], [1.0, 3.0, 0.5], values=0.1, source=1),
         fa.TraceData.of(fa.DifferenceData(u, SENSORS[:1], SENSORS[4:5], source=0), times[1:], name="unmeasured"),
     ]
-    unknowns = dict(
-        nodes=nodes, cells=cells, start=start, number=number, history=history, strength=strength, position=position
-    )
+    unknowns = {
+        "nodes": nodes,
+        "cells": cells,
+        "start": start,
+        "number": number,
+        "history": history,
+        "strength": strength,
+        "position": position,
+    }
     return fa.Model(equation, unknowns, observations, **options)
 
 

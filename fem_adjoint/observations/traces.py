@@ -114,7 +114,7 @@ class TraceData(TimeData):
 class WindowData(TimeData):
     """dᵢ = ∫ wᵢ(t) (``expression`` at point i) dt, one datum for each point.
 
-    ``weights`` holds w at the increasing ``times``: one row for all the points, or a row for each. It is linear
+    ``weights`` holds w at the increasing ``times``; each is one row for all the points, or a row for each. w is linear
     between those times and zero outside them.
     """
 
@@ -135,21 +135,24 @@ class WindowData(TimeData):
     ) -> None:
         stations = PointData(expression, points, name=name, snap=snap, source=source, labels=labels)
         self._record(stations, 1, values, sigma, name)
-        self._knots = self._numbers("the times", times, name)
+        self._knots = self._by_station("the times", times, self.size, name)
         self._weights = self._by_station("the weights", weights, self.size, name)
-        if self._knots.shape != self._weights.shape[1:] or len(self._knots) < 2 or (np.diff(self._knots) <= 0).any():
+        if self._knots.shape != self._weights.shape or self._knots.shape[1] < 2 or (np.diff(self._knots) <= 0).any():
             raise InputError(f"{name or self.kind}: a window needs two or more increasing times, and a weight at each")
-        self.times = np.full(self.size, (self._knots[0] + self._knots[-1]) / 2)
+        self.times = (self._knots[:, 0] + self._knots[:, -1]) / 2
 
     def time_weights(self, grid: Array) -> sparse.csr_array:
-        self._require_within(self._knots, grid)
-        # Both factors are linear between these times, where Simpson's rule is exact.
-        ends = np.union1d(self._knots, grid[(grid > self._knots[0]) & (grid < self._knots[-1])])
-        times = np.concatenate([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])
-        rule = sparse.diags_array(np.outer([1, 4, 1], np.diff(ends) / 6).ravel())
-        return sparse.csr_array(self._weights) @ (
-            interpolation(self._knots, times).T @ rule @ interpolation(grid, times)
-        )
+        self._require_within(self._knots.ravel(), grid)
+        rows = [_integrating(knots, weights, grid) for knots, weights in zip(self._knots, self._weights, strict=True)]
+        return sparse.csr_array(np.reshape(rows, (self.size, len(grid))))
+
+
+def _integrating(knots: Array, weights: Array, grid: Array) -> Array:
+    """The weight of each time of the grid in the integral. Both factors are piecewise linear, so Simpson is exact."""
+    ends = np.union1d(knots, grid[(grid > knots[0]) & (grid < knots[-1])])
+    times = np.concatenate([ends[:-1], (ends[:-1] + ends[1:]) / 2, ends[1:]])
+    rule = np.outer([1, 4, 1], np.diff(ends) / 6).ravel()
+    return (rule * np.interp(times, knots, weights)) @ interpolation(grid, times)
 
 
 class TravelTimeData(TimeData):

@@ -59,10 +59,7 @@ class Histories:
 
     def whole(self, key: Key, advance: Advance) -> Array:
         """All of a run as one window. It is good until another run is asked for."""
-        if key in self._stored:
-            run = self._stored.pop(key)
-        else:
-            run = self._fill(self._vacant(key), advance)
+        run = self._stored.pop(key) if key in self._stored else self._fill(self._vacant(key), advance)
         self._stored[key] = run
         return run
 

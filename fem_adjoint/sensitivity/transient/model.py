@@ -93,8 +93,9 @@ class TransientModel(Model):
         return self.recorder.station
 
     @property
-    def solver(self) -> LinearSolver:
-        return self.system.solver
+    def solver(self) -> LinearSolver | None:
+        """Explicit steps have none."""
+        return None if self.system.explicit else self.system.solver
 
     @cached_property
     def input_changes(self) -> list[Input]:

@@ -27,7 +27,7 @@ _VALUES_IN_CACHE = 2**15
 
 
 class Tensor:
-    """Entry p of a matrix of this ``shape`` is at (``rows[p]``, ``columns[p]``), and has the derivative ``slopes[p]``."""
+    """Entry p of a matrix of this ``shape`` is at (``rows[p]``, ``columns[p]``), with the derivative ``slopes[p]``."""
 
     def __init__(self, shape: tuple[int, int], parts: Iterable[Entries]) -> None:
         places, slopes = [], []

@@ -1,0 +1,44 @@
+"""The ``wave`` type."""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fem_adjoint.equations.wave import Absorbing, Wave
+from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.diffusion import boundary_conditions, lagrange_space
+from fem_adjoint.files.build.sources import point_sources
+from fem_adjoint.files.build.traces import observations_in_time
+from fem_adjoint.files.wording import blame
+from fem_adjoint.sensitivity.model import Model
+
+
+def build(context: Context) -> Model:
+    space, keys = lagrange_space(context), context.settings["equation"]
+    time = {"t": fem.Constant(context.mesh, 0.0)}
+    arguments = {
+        name: context.coefficient(keys.get(name), f"equation.{name}", time, keys["degree"] if "initial" in name else 1)
+        for name in ("density", "stiffness", "damping", "source", "initial", "initial_rate")
+    }
+    if "lumped" in keys:
+        arguments["scheme"] = "explicit" if keys["lumped"] else "implicit"
+    bcs, sources = boundary_conditions(context, space, time) + _absorbing(context), point_sources(context, time)
+    with blame("equation"):
+        equation = Wave(space, time["t"], bcs=bcs, sources=sources, **arguments | context.settings["time"])
+    return context.model(equation, observations(context, equation, "data"))
+
+
+def observations(context: Context, equation: Any, section: str) -> list[Any]:
+    return observations_in_time(context, section, equation.field, -equation.stiffness * ufl.grad(equation.field))
+
+
+def _absorbing(context: Context) -> list[Absorbing]:
+    """``all`` is what no other entry names."""
+    domain, sides, conditions = context.domain, context.settings["boundary"], []
+    for part in (part for part, side in sides.items() if side.get("absorbing")):
+        others = [other for other in sides if other != part and part == "all"]
+        with blame(f"boundary.{part}"):
+            if domain.mesh.comm.allreduce(len(domain.facets(part, others))):
+                conditions.append(Absorbing(domain.ds(part, others), sides[part].get("sponge", 0.0)))
+    return conditions
