@@ -1,0 +1,73 @@
+"""ℒu = f with fewer equations than values of u. The field is the u nearest the data that satisfies it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from fem_adjoint.equations.equation import Equation, Sensitivity, _argument_spaces, _on_quadrature
+from fem_adjoint.equations.gauge import Gauge
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.calculus import is_zero, quadrature_degrees, with_quadrature
+
+
+class ConstrainedEquation(Equation):
+    """What the constrained engine needs. ``test`` is in ``multiplier_space``, and ``adjoint`` is tested in ``space``.
+
+    ``penalty`` is a quadratic functional of the field that is minimised with the misfit. ``gauge`` settles the
+    multiplier where constraints are redundant. ``scales`` guide the iterative solver, and change no answer.
+    """
+
+    engine = "constrained"
+    penalty: Any = None
+    scales: Any = None
+
+    def __init__(
+        self,
+        space: Any,
+        multiplier_space: Any,
+        bcs: Sequence[Any] = (),
+        sources: Sequence[PointSources] | PointSources = (),
+        gauge: Gauge | None = None,
+    ) -> None:
+        super().__init__(fem.Function(space, name="u"), bcs, sources)
+        self.multiplier_space, self.test, self.gauge = multiplier_space, ufl.TestFunction(multiplier_space), gauge
+        if multiplier_space.mesh is not self.mesh:
+            raise InputError("the test and trial functions of a constraint must be on one mesh")
+        if any(each.separate for each in self.sources):
+            raise InputError("a constrained field is one experiment, so its sources cannot be separate")
+        if isinstance(gauge, Gauge) and (gauge.mean != 0 or gauge.measure is not None):
+            raise InputError("the gauge of a constraint settles only its multiplier, so it takes no mean or measure")
+
+
+class Constraint(ConstrainedEquation):
+    """a(u, q) = L(q) + the point sources for all q, where the test space may differ from the trial space.
+
+    Every observation that has values takes part in choosing u, and must be linear in it. A condition in ``bcs`` on
+    the trial space fixes u; on the test space it removes those equations. ``adjoint`` is a(v, λ), with λ the trial
+    function, and ``sensitivities`` are as for ``LinearEquation``. ``gauge`` lists the λ with ℒ†λ = 0.
+    """
+
+    def __init__(
+        self,
+        a: Any,
+        L: Any = None,
+        bcs: Sequence[Any] = (),
+        sources: Sequence[PointSources] | PointSources = (),
+        adjoint: Any = None,
+        sensitivities: Sequence[Sensitivity] = (),
+        gauge: Gauge | None = None,
+    ) -> None:
+        tested, space = _argument_spaces(a, 2, "a")
+        L = None if is_zero(L) else L
+        if L is not None and _argument_spaces(L, 1, "L") != [tested]:
+            raise InputError("a and L must have their test function in one function space")
+        if adjoint is not None and _argument_spaces(adjoint, 2, "adjoint") != [space, tested]:
+            raise InputError("the adjoint's test function must be in a's trial space, and its trial in a's test space")
+        super().__init__(space, tested, bcs, sources, gauge)
+        degrees = quadrature_degrees(a, L)
+        self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
+        self.adjoint = adjoint and with_quadrature(adjoint, degrees)
+        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]

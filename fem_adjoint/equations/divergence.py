@@ -1,0 +1,173 @@
+"""The vector field u nearest the data with div(density u) = source."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx import mesh as meshes
+from numpy.typing import NDArray
+from ufl import avg, dot, grad, inner, jump
+
+from fem_adjoint.equations.boundary import Inflow
+from fem_adjoint.equations.coefficients import as_coefficient
+from fem_adjoint.equations.constraint import ConstrainedEquation
+from fem_adjoint.equations.equation import Sensitivity
+from fem_adjoint.equations.gauge import Gauge
+from fem_adjoint.equations.normal_flow import NormalFlow
+from fem_adjoint.equations.quadrature import measure_for
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.assemble import Integral
+from fem_adjoint.forms.calculus import add, is_zero
+from fem_adjoint.forms.measures import check_measures
+
+_FAMILIES = {"triangle": "RT", "tetrahedron": "RT", "quadrilateral": "RTCF", "hexahedron": "NCF"}
+_OPEN = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Scales:
+    """Continuous spaces that hold the smooth part of u and of λ, where multigrid needs them.
+
+    With a penalty on roughness, ``longest`` is that penalty on the longest wave, as a mass matrix, and ``shortest``
+    is what ℒ (the penalty)⁻¹ ℒ† is on short ones.
+    """
+
+    smooth_field: Any = None
+    smooth_multiplier: Any = None
+    longest: Any = None
+    shortest: Any = None
+
+
+class Divergence(ConstrainedEquation):
+    """div(density u) = source on a mesh in 2-D or 3-D, for the u nearest the data.
+
+    u is in the Raviart-Thomas space of this degree, and λ is discontinuous and one degree lower, so that every cell
+    conserves mass. ``Inflow`` conditions set −density u·n, and the later holds; flow may cross other sides.
+    ``smoothness`` adds that many times ∫ |∇u|² to the misfit. ``balance`` lets a closed domain shed an excess of
+    source as an even sink.
+    """
+
+    positive: tuple[str, ...] = ("density",)
+
+    def __init__(
+        self,
+        mesh: Any,
+        density: Any = 1.0,
+        source: Any = None,
+        bcs: Sequence[Inflow] = (),
+        sources: Sequence[PointSources] | PointSources = (),
+        smoothness: Any = None,
+        degree: int = 2,
+        balance: bool = False,
+    ) -> None:
+        cell = mesh.ufl_cell().cellname
+        if cell not in _FAMILIES or mesh.geometry.dim != mesh.topology.dim:
+            raise InputError("the divergence equation needs a flat mesh in 2-D or a mesh in 3-D")
+        if degree < 1 + (smoothness is not None):
+            raise InputError("the degree must be at least 1, and at least 2 with smoothness")
+        if not all(isinstance(condition, Inflow) for condition in bcs):
+            raise InputError("the divergence equation takes only Inflow conditions; other sides are open")
+        sides, self._ds = _boundary(mesh, [condition.measure for condition in bcs])
+        self.closed = not mesh.comm.allreduce(len(sides[_OPEN]))
+        if balance and not self.closed:
+            raise InputError("balance is for a domain that is closed all round; flow can leave this one")
+        spaces = (fem.functionspace(mesh, element) for element in [(_FAMILIES[cell], degree), ("DG", degree - 1)])
+        super().__init__(*spaces, sources=sources, gauge=Gauge(balance=balance) if self.closed else None)
+        self.density = as_coefficient(mesh, "density", density)
+        self._flow(self.density)
+        loads = [] if is_zero(source) else [self._supply("source", source, None)]
+        for number, condition in enumerate(bcs, 1):
+            if mesh.comm.allreduce(len(sides[number])):
+                name = "inflow" if number == 1 else f"inflow (condition {number})"
+                loads.append(self._supply(name, condition.inflow, self._ds(number)))
+                self.bcs.append(NormalFlow(sides[number], -self.coefficients[name] / self.density, 2 * degree + 2))
+        self._set_linear(self.operator, add(loads))
+        self.scales = Scales(smooth_multiplier=("Lagrange", 1) if degree > 1 else None)
+        if smoothness is not None:
+            self._smooth(as_coefficient(mesh, "smoothness", smoothness), degree)
+
+    def _flow(self, density: Any) -> None:
+        """(λ, div(density u)), by parts in each cell, so that the density need have no derivative."""
+        n, flux = ufl.FacetNormal(self.mesh), density * self.trial[0] * self.test
+        dx, dS, ds = (measure_for(flux, self.space, measure) for measure in (None, ufl.dS(self.mesh), self._ds(_OPEN)))
+
+        def across(rho: Any, u: Any, lam: Any) -> Any:
+            inside = avg(rho) * jump(lam * u, n) * dS
+            return inside if self.closed else inside + rho * dot(u, n) * lam * ds
+
+        u, q = self.trial, self.test
+        lam, v = ufl.TrialFunction(self.multiplier_space), ufl.TestFunction(self.space)
+        self.operator = -density * dot(u, grad(q)) * dx + across(density, u, q)
+        self.adjoint = -density * dot(grad(lam), v) * dx + across(density, v, lam)
+        self._sensitive_to("density", density, lambda by, u, lam: -by * dot(u, grad(lam)) * dx + across(by, u, lam))
+
+    def _supply(self, name: str, amount: Any, measure: Any) -> Any:
+        amount = as_coefficient(self.mesh, name, amount)
+        dx = measure_for(amount * self.test, self.space, measure)
+        self._sensitive_to(name, amount, lambda change, u, lam: -change * lam * dx)
+        return amount * self.test * dx
+
+    def _sensitive_to(self, name: str, coefficient: Any, form: Any) -> None:
+        self.coefficients[name] = coefficient
+        self.sensitivities.append(Sensitivity(name, coefficient, form))
+
+    def _smooth(self, weight: Any, degree: int) -> None:
+        """∫ |∇u|² by symmetric interior penalty, since the tangential part of u jumps between cells."""
+        u, n, mesh = self.field, ufl.FacetNormal(self.mesh), self.mesh
+        dx, dS = (measure_for(weight * dot(u, u), self.space, measure) for measure in (None, ufl.dS(mesh)))
+        step = ufl.outer(jump(u), n("+"))
+        stiffness = avg(degree * (degree + 1) * weight * _surface_over_volume(mesh))
+        between = stiffness * inner(step, step) - 2 * inner(avg(weight * grad(u)), step)
+        self.penalty = weight * inner(grad(u), grad(u)) * dx + between * dS
+        self.coefficients["smoothness"], self.positive = weight, ("density", "smoothness")
+        ends = np.array(
+            mesh.comm.allgather([mesh.geometry.x.min(0, initial=np.inf), mesh.geometry.x.max(0, initial=-np.inf)])
+        )
+        wave = fem.Constant(mesh, float(np.pi / np.linalg.norm(ends[:, 1].max(0) - ends[:, 0].min(0))))
+        self.scales = Scales(
+            basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=u.ufl_shape),
+            self.scales.smooth_multiplier,
+            weight * wave**2 * dot(self.trial, ufl.TestFunction(self.space)) * dx,
+            self.density**2 / weight * ufl.TrialFunction(self.multiplier_space) * self.test * dx,
+        )
+
+
+def _boundary(mesh: Any, measures: Sequence[Any]) -> tuple[list[NDArray[np.int32]], Any]:
+    """The (cell, facet) pairs that are open, then those of each measure; and a measure with these numbers as tags."""
+    topology, dimension = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dimension - 1, dimension)
+    topology.create_connectivity(dimension, dimension - 1)
+    facets, numbers = meshes.exterior_facet_indices(topology), topology.connectivity(dimension, dimension - 1).array
+    pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets).reshape(-1, 2)
+    numbers, tags = numbers.reshape(-1, mesh.ufl_cell().num_facets), np.full(len(facets), _OPEN, np.int32)
+    for number, measure in enumerate(measures, 1):
+        if not isinstance(measure, ufl.Measure) or measure.integral_type() != "exterior_facet":
+            raise InputError("an inflow needs a measure on the outer boundary, such as domain.ds('xmin')")
+        check_measures(fem.Constant(mesh, 1.0) * measure)
+        marks, wanted = measure.subdomain_data(), np.atleast_1d(measure.subdomain_id())
+        if isinstance(measure.subdomain_id(), str):
+            chosen = facets
+        elif isinstance(marks, list):
+            chosen = np.concatenate([numbers[part[::2], part[1::2]] for tag, part in marks if tag in wanted])
+        else:
+            chosen = marks.indices[np.isin(marks.values, wanted)]
+        tags[np.isin(facets, chosen)] = number
+    ds = ufl.Measure("ds", mesh, subdomain_data=meshes.meshtags(mesh, dimension - 1, facets, tags))
+    return [pairs[tags == number] for number in range(len(measures) + 1)], ds
+
+
+def _surface_over_volume(mesh: Any) -> Any:
+    ratio = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    one, sizes = ufl.TestFunction(ratio.function_space), []
+    for form in (one * ufl.ds + 2 * avg(one) * ufl.dS, one * ufl.dx):
+        ratio.x.array[:] = Integral(form).vector()
+        ratio.x.scatter_reverse(la.InsertMode.add)
+        ratio.x.scatter_forward()
+        sizes.append(ratio.x.array.copy())
+    ratio.x.array[:] = sizes[0] / sizes[1]
+    return ratio

@@ -1,0 +1,110 @@
+"""ℒ(p) u = f(p) given as a sparse matrix and a vector."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sparse
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from fem_adjoint.domain.domain import Domain
+from fem_adjoint.equations.gauge import Gauge
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array, Layout
+from fem_adjoint.unknowns.ordering import stable_indices
+
+
+class MatrixConstraint:
+    """``operator(p)`` u = ``source(p)``, for a vector p that starts at ``start`` and is held by ``parameters``.
+
+    ``operator_derivative(p)`` gives ∂ℒ/∂pₖ, as a list of matrices or one array shaped (k, row, column), and
+    ``source_derivative(p)`` the matrix ∂f/∂p. An operator or a source that is no callable needs none. Every rank
+    gives the whole of each. The columns are the degrees of freedom of ``space``, in the order that unknowns have.
+    Without a space, uᵢ is the value on the cell [i, i + 1] of a line, so that inner products are Euclidean.
+    ``gauge`` lists the vectors λ with ℒᵀλ = 0.
+    """
+
+    engine = "constrained"
+    bcs = sources = sensitivities = ()
+    penalty = scales = None
+
+    def __init__(
+        self,
+        operator: Any,
+        source: Any = 0.0,
+        start: ArrayLike = 0.0,
+        operator_derivative: Callable[[Array], Any] | None = None,
+        source_derivative: Callable[[Array], Any] | None = None,
+        space: Any = None,
+        gauge: Gauge | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ) -> None:
+        for name, given, slope in (("operator", operator, operator_derivative), ("source", source, source_derivative)):
+            if callable(given) != (slope is not None):
+                raise InputError(f"give {name}_derivative if, and only if, the {name} is a function of p")
+        self._operator, self._source = operator, source
+        self._operator_derivative, self._source_derivative = operator_derivative, source_derivative
+        start = np.array(start, dtype=np.float64).ravel()
+        self.shape = _matrix(operator(start.copy()) if callable(operator) else operator, "the operator").shape
+        if space is None:
+            space = fem.functionspace(Domain.box([[0, self.shape[1]]], [self.shape[1]], comm=comm).mesh, ("DG", 0))
+        self.space, self.mesh, self.gauge = space, space.mesh, gauge
+        self.field, self.parameters = fem.Function(space, name="u"), fem.Constant(self.mesh, start)
+        self._layout = Layout.of(space)
+        if self._layout.size != self.shape[1]:
+            raise InputError(f"the operator has {self.shape[1]} columns, but the space {self._layout.size} values")
+        self.columns = stable_indices(space, self._layout)
+
+    def function(self, values: ArrayLike) -> Any:
+        """A function in the field's space with one value for each column, such as the data d."""
+        given, function = np.asarray(values, dtype=np.float64), fem.Function(self.space)
+        if given.shape != self.shape[1:]:
+            raise InputError(f"the field has {self.shape[1]} values, not shape {given.shape}")
+        function.x.array[:] = self._layout.spread(given[self.columns])
+        return function
+
+    def array(self, function: Any) -> Array:
+        """A function's value for each column, on every rank."""
+        whole = np.empty(self.shape[1])
+        for columns, part in self.mesh.comm.allgather((self.columns, function.x.array[: len(self.columns)])):
+            whole[columns] = part
+        return whole
+
+    def at(self, p: Array) -> tuple[sparse.csr_array, Array]:
+        """ℒ and f."""
+        operator = self._operator(p.copy()) if callable(self._operator) else self._operator
+        source = np.asarray(self._source(p.copy()) if callable(self._source) else self._source, dtype=np.float64)
+        if source.shape not in ((), self.shape[:1]):
+            raise InputError(f"the source needs one value for each of {self.shape[0]} rows, not shape {source.shape}")
+        return _matrix(operator, "the operator", self.shape), np.broadcast_to(source, self.shape[:1])
+
+    def derivatives(self, p: Array) -> tuple[Any, Any, Any, Array, sparse.csr_array]:
+        """The k, row, column and value of each entry of ∂ℒ/∂pₖ; and ∂f/∂p."""
+        (height, width), count = self.shape, len(p)
+        stacked, by_source = sparse.coo_array((count * height, width)), sparse.csr_array((height, count))
+        if self._operator_derivative is not None:
+            stacked = _stacked(self._operator_derivative(p.copy()), (count, height, width))
+        if self._source_derivative is not None:
+            by_source = _matrix(self._source_derivative(p.copy()), "source_derivative", (height, count))
+        return *np.divmod(stacked.row, height), stacked.col, stacked.data, by_source
+
+
+def _matrix(given: Any, name: str, shape: tuple[int, ...] | None = None) -> sparse.csr_array:
+    try:
+        matrix = sparse.csr_array(given, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a matrix: {error}") from None
+    if matrix.ndim != 2 or 0 in matrix.shape or matrix.shape != (shape or matrix.shape):
+        raise InputError(f"{name} must be a matrix of shape {shape or '(rows, columns)'}, not {matrix.shape}")
+    return matrix
+
+
+def _stacked(slopes: Sequence[Any] | Any, shape: tuple[int, int, int]) -> sparse.coo_array:
+    if getattr(slopes, "shape", None) == shape:
+        return sparse.coo_array(slopes.reshape(shape[0] * shape[1], shape[2]))
+    if not isinstance(slopes, list | tuple) or len(slopes) != shape[0]:
+        raise InputError(f"operator_derivative must give a list of {shape[0]} matrices, or an array of shape {shape}")
+    return sparse.coo_array(sparse.vstack([_matrix(each, "operator_derivative", shape[1:]) for each in slopes]))

@@ -1,0 +1,27 @@
+"""The ``divergence`` type."""
+
+from typing import Any
+
+from fem_adjoint.equations.divergence import Divergence
+from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.data import steady_observations
+from fem_adjoint.files.build.diffusion import boundary_conditions
+from fem_adjoint.files.build.sources import point_sources
+from fem_adjoint.files.wording import blame
+from fem_adjoint.sensitivity.model import Model
+
+
+def build(context: Context) -> Model:
+    keys = context.settings["equation"]
+    given = {
+        name: context.coefficient(keys.get(name), f"equation.{name}") for name in ("density", "source", "smoothness")
+    }
+    bcs, sources = boundary_conditions(context, None), point_sources(context)
+    balance = keys.get("gauge", {}).get("balance", False)
+    with blame("equation"):
+        equation = Divergence(context.mesh, bcs=bcs, sources=sources, degree=keys["degree"], balance=balance, **given)
+    return context.model(equation, observations(context, equation, "data"))
+
+
+def observations(context: Context, equation: Any, section: str) -> list[Any]:
+    return steady_observations(context, section, equation.field, equation.density * equation.field)
