@@ -24,8 +24,9 @@ log = logging.getLogger("fem_adjoint")
 GRADING = {(2, 2): (0.15, 0.25), (2, 3): (0.2, 0.3), (3, 2): (0.05, 0.45), (3, 3): (0.1, 0.7)}
 # Down to this depth, in extents, the data see the earth, and cells stay small enough to draw it.
 SEEN = 0.2
-# The distance of the far boundary, in extents of the electrodes.
-REACH = 20.0
+# By dimension: the distance of the far boundary, in extents of the electrodes, and the elements' usual degree.
+REACH = {2: 200.0, 3: 40.0}
+DEGREE = {2: 2, 3: 3}
 
 
 class Earth:
@@ -47,17 +48,19 @@ class Earth:
         self._unit = max(ground.extent, ground.highest - electrodes[:, -1].min())
         planes = planes or [()] * self.dimension
         self._cuts = [self._cuts_along(axis, positions) for axis, positions in enumerate(planes)]
+        if self.dimension == 3 and -self._cuts[-1][-2] * self._unit < np.median(ground.spacing):
+            self._growth *= 0.75  # The field in a thin top layer dies away fast.
 
     def _cuts_along(self, axis: int, positions: Sequence[float]) -> Array:
-        cuts = (np.unique(positions) - self._origin[axis]) / self._unit
-        cuts = cuts[(np.diff(cuts, prepend=-np.inf) > 1e-6) & (np.abs(cuts) < 0.95 * REACH)]
+        reach, cuts = REACH[self.dimension], (np.unique(positions) - self._origin[axis]) / self._unit
+        cuts = cuts[(np.diff(cuts, prepend=-np.inf) > 1e-6) & (np.abs(cuts) < 0.95 * reach)]
         if axis < self.dimension - 1:
-            return np.array([-REACH, *cuts, REACH])
+            return np.array([-reach, *cuts, reach])
         deep = cuts < (self.ground.lowest - self._origin[-1]) / self._unit - 1e-6
         for height in self._origin[-1] + self._unit * cuts[~deep]:
             if not self.ground.level and height < self.ground.highest:
                 log.warning("the interface at height %g meets the ground, so the mesh does not follow it", height)
-        return np.array([-REACH, *cuts[deep], 0.0])
+        return np.array([-reach, *cuts[deep], 0.0])
 
     def _relief(self, plan: Array) -> Array:
         return (self.ground.height(self._origin[:-1] + self._unit * plan) - self._origin[-1]) / self._unit

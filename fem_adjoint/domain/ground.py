@@ -20,10 +20,11 @@ class Ground:
     """A surface through the electrodes that are not ``buried``: linear between them, and level beyond them.
 
     ``surface`` is the height of level ground, "electrodes" if all of them lie on the ground, or None to tell from
-    their positions. ``spacing`` is each electrode's distance from its nearest neighbour.
+    their positions. ``topography`` has further points of it. ``spacing`` is each electrode's distance from its
+    nearest neighbour.
     """
 
-    def __init__(self, electrodes: Array, surface: float | str | None = None) -> None:
+    def __init__(self, electrodes: Array, surface: float | str | None = None, topography: Array | None = None) -> None:
         self.electrodes = electrodes = np.unique(electrodes, axis=0)
         if len(electrodes) < 2:
             raise InputError("a mesh around the electrodes needs at least two of them, at different places")
@@ -32,7 +33,13 @@ class Ground:
         if self.spacing.min() < 1e-6 * self.extent:
             raise InputError(f"two electrodes at {_place(electrodes[self.spacing.argmin()])} all but coincide")
         self._known = _surface_points(electrodes, surface)
-        depth = self.height(electrodes[:, :-1]) - electrodes[:, -1]
+        if topography is not None and len(topography):
+            if len(self._known) == 1 or surface not in (None, "electrodes"):
+                self._known = topography
+            else:
+                apart = KDTree(self._known[:, :-1]).query(topography[:, :-1])[0] > 0.1 * self.spacing.min()
+                self._known = np.vstack([self._known, topography[apart]])
+        depth = self.depth(electrodes)
         if (depth < -1e-3 * self.spacing).any():
             raise InputError(
                 f"the electrode at {_place(electrodes[depth.argmin()])} is {-depth.min():g} above the ground; "
@@ -41,6 +48,9 @@ class Ground:
         self.buried = depth > 1e-9 * self.extent
         self.lowest, self.highest = float(self._known[:, -1].min()), float(self._known[:, -1].max())
         self.level = self.highest == self.lowest
+
+    def depth(self, points: Array) -> Array:
+        return self.height(points[:, :-1]) - points[:, -1]
 
     def height(self, plan: Array) -> Array:
         """Of the surface above each horizontal position."""
@@ -64,6 +74,9 @@ def _surface_points(electrodes: Array, surface: float | str | None) -> Array:
         return np.append(electrodes[0, :-1], height)[None]
 
     if surface == "electrodes":
+        plan, counts = np.unique(electrodes[:, :-1], axis=0, return_counts=True)
+        if counts.max() > 1:
+            raise InputError(f"electrodes lie above each other at {_place(plan[counts.argmax()])}, so some are buried")
         return electrodes
     if surface is not None:
         return level(float(surface))

@@ -1,0 +1,106 @@
+"""−div(∇u / resistivity) = one ampere at an electrode, for each electrode in turn.
+
+On a 2-D mesh the earth does not change across the line, but the electrodes are still points (2.5-D). The potential
+is then a weighted sum, over wavenumbers k, of the solutions of −div(∇u / resistivity) + k² u / resistivity = δ.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy.special import k0e, k1e
+from ufl import dot, grad
+
+from fem_adjoint.domain.points import as_points
+from fem_adjoint.equations.coefficients import as_coefficient
+from fem_adjoint.equations.equation import Equation, Sensitivity
+from fem_adjoint.equations.quadrature import measure_for
+from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.equations.wavenumbers import wavenumbers_for
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.calculus import add
+
+
+class Resistivity(Equation):
+    """Direct current in the earth, with electrode j as the separate source j. The last coordinate is the height.
+
+    Over ``far``, a boundary measure or a list of them, u falls off as it would from a point in the middle of the
+    electrodes if the earth went on for ever.
+    ``bcs`` takes ``Value`` and DOLFINx's Dirichlet conditions, with the value 0 in 2.5-D. Other
+    sides are insulated. An electrode outside the mesh moves onto its surface if it is within ``snap``.
+    """
+
+    positive = ("resistivity",)
+
+    def __init__(
+        self,
+        space: Any,
+        resistivity: Any,
+        electrodes: ArrayLike,
+        far: Any = None,
+        bcs: Sequence[Any] = (),
+        snap: float = 0.0,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        mesh, dimension = space.mesh, space.mesh.geometry.dim
+        if space.value_shape or space.ufl_element().discontinuous or dimension == 1:
+            raise InputError("Resistivity needs a continuous scalar space on a 2-D or 3-D mesh")
+        far = [] if far is None else list(far) if isinstance(far, list | tuple) else [far]
+        if not far and not bcs:
+            raise InputError("the current has no way out: give Resistivity a far boundary, or a grounded one")
+        self.electrodes = as_points(electrodes, dimension)
+        labels = labels or [f"electrode {number + 1}" for number in range(len(self.electrodes))]
+        sources = PointSources(mesh, self.electrodes, separate=True, snap=snap, labels=labels)
+        super().__init__(fem.Function(space, name="potential"), bcs, sources)
+        self.resistivity = self.coefficients["resistivity"] = as_coefficient(mesh, "resistivity", resistivity)
+        self._centre = (self.electrodes.min(axis=0) + self.electrodes.max(axis=0)) / 2
+        self._centre[-1] = self.electrodes[:, -1].max()
+        self._operator: list[Any] = []
+        self._adjoint: list[Any] = []
+        self._changes: list[Any] = []
+        self._conduction()
+        if dimension == 2:
+            self.engine = "summed"
+            self.wavenumbers, self.weights = wavenumbers_for(self.electrodes)
+            self._wavenumber = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="wavenumber")
+            self._decay = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="decay")
+            self._loss(self._wavenumber**2, None)
+            self.select(0)
+        for measure in far:
+            outward = ufl.SpatialCoordinate(mesh) - fem.Constant(mesh, self._centre)
+            # −∂ ln u/∂n, for u = 1/r, or for K₀(k r), whose −r ∂ ln u/∂r is the decay.
+            rate = abs(dot(outward, ufl.FacetNormal(mesh))) / dot(outward, outward)
+            self._loss(rate if dimension == 3 else self._decay * rate, measure)
+        self._set_linear(add(self._operator), None)
+        self.adjoint = add(self._adjoint)
+        self.sensitivities = [Sensitivity("resistivity", self.resistivity, self._sensitivity)]
+
+    def select(self, part: int) -> None:
+        """Put one wavenumber into the forms."""
+        self._wavenumber.x.array[:] = self.wavenumbers[part]
+        offsets = self._decay.function_space.tabulate_dof_coordinates()[:, :2] - self._centre
+        phase = np.maximum(self.wavenumbers[part] * np.linalg.norm(offsets, axis=1), 1e-300)
+        self._decay.x.array[:] = phase * k1e(phase) / k0e(phase)
+
+    # Each term states its operator (u against v), its adjoint (λ against v) and its sensitivity (δ, u and λ).
+
+    def _conduction(self) -> None:
+        u, lam, v, rho = self.trial, self.trial, self.test, self.resistivity
+        dx = measure_for(dot(grad(u), grad(v)) / rho, self.space)
+        self._operator.append(dot(grad(u), grad(v)) / rho * dx)
+        self._adjoint.append(dot(grad(lam), grad(v)) / rho * dx)
+        self._changes.append(lambda change, u, lam: -change / rho**2 * dot(grad(u), grad(lam)) * dx)
+
+    def _loss(self, rate: Any, measure: Any) -> None:
+        """Current that leaves across the line, or through the far boundary."""
+        u, lam, v, rho = self.trial, self.trial, self.test, self.resistivity
+        dx = measure_for(u * v / rho, self.space, measure)
+        self._operator.append(rate * u * v / rho * dx)
+        self._adjoint.append(rate * lam * v / rho * dx)
+        self._changes.append(lambda change, u, lam: -change / rho**2 * rate * u * lam * dx)
+
+    def _sensitivity(self, change: Any, field: Any, adjoint: Any) -> Any:
+        return add(form(change, field, adjoint) for form in self._changes)

@@ -1,0 +1,135 @@
+"""The ``resistivity`` type."""
+
+import logging
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_adjoint.domain.domain import Domain
+from fem_adjoint.domain.earth import DEGREE, Earth
+from fem_adjoint.domain.source import MeshSource
+from fem_adjoint.equations.boundary import Value
+from fem_adjoint.equations.resistivity import Resistivity
+from fem_adjoint.errors import InputError
+from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.data import set_name
+from fem_adjoint.files.build.mesh import ranks_for, read_domain
+from fem_adjoint.files.build.planes import planes_in
+from fem_adjoint.files.keys import Settings
+from fem_adjoint.files.problem import ProblemSpec
+from fem_adjoint.files.surveys.read import read_surveys
+from fem_adjoint.files.wording import blame, listed
+from fem_adjoint.observations.survey import Survey, SurveyData
+from fem_adjoint.parallel import Ranks, on_root
+from fem_adjoint.sensitivity.model import Model
+
+log = logging.getLogger("fem_adjoint")
+
+# The surveys are read to make the mesh. They wait here for the model, so that each warning is given once.
+_SURVEYS: WeakKeyDictionary[Domain, list[Survey]] = WeakKeyDictionary()
+_MOST_PLANES = 1000  # boxes between the planes
+
+
+def make_domain(spec: ProblemSpec, world: MPI.Intracomm) -> tuple[Domain, Ranks]:
+    settings, mesh = spec.settings, spec.settings["mesh"]
+    read = partial(read_surveys, settings["data"] + settings["candidates"])
+    if "around" in mesh:
+        surveys = on_root(world, partial(read, mesh))
+        with blame("mesh"):
+            domain, ranks = _around(settings, surveys[0], world)
+    else:
+        domain, ranks = read_domain(spec, world, world.size)
+        if domain.mesh.geometry.dim == 1:
+            raise InputError("mesh: resistivity needs a 2-D or 3-D mesh")
+        surveys = on_root(world, partial(read, mesh | {"dimension": domain.mesh.geometry.dim}))
+    _SURVEYS[domain] = surveys
+    return domain, ranks
+
+
+def _around(settings: Settings, survey: Survey, world: MPI.Intracomm) -> tuple[Domain, Ranks]:
+    mesh, dimension = settings["mesh"], survey.electrodes.shape[1]
+    degree = _degree(settings, dimension)
+    if degree == 1:
+        log.warning("elements of degree 1 are far from accurate near electrodes; leave out equation.degree")
+    earth = Earth(survey.ground, degree, _planes(settings, dimension), mesh.get("refinement", 1.0))
+    source = MeshSource.from_gmsh(earth.build, world)
+    with_degree = settings | {"equation": {"degree": degree}}
+    ranks = ranks_for(with_degree, world, source.vertices, dimension, len(survey.ground.electrodes))
+    return earth.raise_ground(source.distribute(ranks)), ranks
+
+
+def _planes(settings: Settings, dimension: int) -> list[list[float]]:
+    formulas = [settings["equation"]["resistivity"], *settings["constants"].values()]
+    formulas += [keys.get(name) for keys in settings["unknowns"].values() for name in ("start", "mean")]
+    planes = planes_in(formulas, settings["constants"], {"x": 0, "y": 1, "z": dimension - 1})
+    if np.prod([len(set(each)) + 1 for each in planes]) > _MOST_PLANES:
+        log.warning("the formulas jump at too many planes for the mesh to follow them")
+        planes = [[] for _ in planes]
+    planes[-1] += settings["mesh"].get("interfaces", [])
+    return planes
+
+
+def _degree(settings: Settings, dimension: int) -> int:
+    return settings["equation"].get("degree", DEGREE[dimension] if "around" in settings["mesh"] else 2)
+
+
+def formula_names(domain: Domain) -> dict[str, Any]:
+    """In a section the height is z, as in a survey's file, as well as y."""
+    return {"z": ufl.SpatialCoordinate(domain.mesh)[domain.mesh.geometry.dim - 1]}
+
+
+def build(context: Context) -> Model:
+    settings, surveys = context.settings, _SURVEYS[context.domain]
+    space = fem.functionspace(context.mesh, ("Lagrange", _degree(settings, context.dimension)))
+    resistivity = context.coefficient(settings["equation"]["resistivity"], "equation.resistivity")
+    electrodes = np.vstack([survey.electrodes for survey in surveys])
+    labels = [
+        f"electrode {n + 1} of {survey.labels[0].rsplit(' row', 1)[0]}"
+        for survey in surveys
+        for n in range(len(survey.electrodes))
+    ]
+    first = np.sort(np.unique(electrodes, axis=0, return_index=True)[1])
+    # Heights are rounded in files, and a mesh only approximates the ground.
+    snap = 0.05 * surveys[0].ground.spacing.min()
+    equation = Resistivity(
+        space, resistivity, electrodes[first], *_boundaries(context, space), snap, [labels[each] for each in first]
+    )
+    return context.model(equation, observations(context, equation, "data"))
+
+
+def _boundaries(context: Context, space: Any) -> tuple[Any, list[Value]]:
+    """By default the part named far, or all of a box but its top."""
+    domain, sides = context.domain, context.settings["boundary"]
+    if not sides:
+        if "box" in context.settings["mesh"]:
+            sides = {name: {"far": True} for name in domain.boundaries if name != f"{'xyz'[context.dimension - 1]}max"}
+        elif "far" in domain.boundaries:
+            sides = {"far": {"far": True}}
+        else:
+            raise InputError(
+                "boundary: say where the earth goes on beyond the mesh, as in NAME = { far = true }; "
+                f"the mesh's boundaries are {listed(domain.boundaries) or 'not named'}"
+            )
+    with blame("boundary"):
+        far = [domain.ds(name) for name, side in sides.items() if side.get("far")]
+        grounded = [Value(space, domain.facets(name), 0.0) for name, side in sides.items() if "value" in side]
+    return far, grounded
+
+
+def observations(context: Context, equation: Any, section: str) -> list[SurveyData]:
+    first, sets = 0 if section == "data" else len(context.settings["data"]), []
+    for index, entry in enumerate(context.settings[section]):
+        survey = _SURVEYS[context.domain][first + index]
+        errors = (entry.get(name) for name in ("relative_error", "absolute_error", "sigma"))
+        # A measurement that is still to be made has no value for a relative error to act on, except in the logarithm.
+        unmade = section == "candidates" and survey.values is None and not entry.keys() & {"absolute_error", "sigma"}
+        with blame(f"{section}.{index}"):
+            name = set_name(context, section, index)
+            sets.append(SurveyData(equation, survey, *errors, logarithm=entry["logarithm"] or unmade, name=name))  # type: ignore[misc]
+    return sets

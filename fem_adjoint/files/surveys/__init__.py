@@ -1,0 +1,1 @@
+"""Resistivity surveys in the unified data format of BERT and pyGIMLi."""

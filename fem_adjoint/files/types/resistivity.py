@@ -1,0 +1,89 @@
+"""-div(grad u / resistivity) = current at the electrodes"""
+
+from dataclasses import replace
+
+from fem_adjoint.errors import InputError
+from fem_adjoint.files.data_keys import NAME, SIGMA
+from fem_adjoint.files.keys import Either, File, Flag, Integer, Key, List, Number, Settings, Table, Text, needs, one_of
+from fem_adjoint.files.sections import DEGREE, MESH, EquationKeys, check_mesh
+from fem_adjoint.files.value_keys import LAYOUT_KEYS, coefficient, table_keys
+
+QUANTITIES = ("r", "rhoa", "u")
+
+GEOMETRY = Table(
+    keys={
+        "surface": Either(
+            "The height of level ground, below which electrodes are buried; or 'electrodes' if all lie on the ground.",
+            options=(Number(), Text(choices=("electrodes",))),
+        ),
+        "dimension": Integer("2 for 2.5-D. By default 2 for a line of electrodes, and else 3.", minimum=2, maximum=3),
+    }
+)
+READING = Table(
+    keys={
+        "file": File("A survey in the unified data format.", required=True),
+        "quantity": Text("The column to fit and predict; by default the first that has values.", choices=QUANTITIES),
+        "columns": List("The names of the data's columns, in order, in place of the file's.", item=Text()),
+        **{name: key for name, key in table_keys().items() if name in ("missing", "skip_missing")},
+        **LAYOUT_KEYS,
+    }
+)
+
+
+def _check_survey(survey: Settings, key: str) -> None:
+    for name in ("relative_error", "absolute_error"):
+        if name in survey:
+            one_of(survey, key, "sigma", name)
+    if survey.get("relative_error", 0) >= 1:
+        raise InputError(f"{key}.relative_error: is a fraction, such as 0.02 for 2 %, not {survey['relative_error']:g}")
+
+
+_ERRORS: dict[str, Key] = {
+    "name": NAME,
+    "relative_error": Number("A fraction of each value. By default the file's err, or 0.03.", minimum=0),
+    "absolute_error": Number("Added to the relative error, in the units of the values.", minimum=0),
+    "sigma": SIGMA.but("The standard deviation outright, in place of the two errors."),
+    "logarithm": Flag("Fit the logarithm of the values.", default=False),
+}
+
+
+def _check_mesh(mesh: Settings, key: str) -> None:
+    needs(mesh, key, "around", "interfaces", "refinement", "dimension")
+    if one_of(mesh, key, "around", "box", "file") != "around":
+        check_mesh(mesh, key)
+    needs(mesh, key, "box", "cells", "shape")
+
+
+_AROUND: dict[str, Key] = {
+    "around": Text("Build a graded mesh around the electrodes of the surveys.", choices=("electrodes",)),
+    "interfaces": List("Heights that part the regions layer1, layer2, ...", item=Number(), longest=50),
+    "refinement": Number("Divides the size of every cell; 1 by default.", minimum=0.25, maximum=10),
+    **GEOMETRY.keys,
+}
+
+
+def _check_side(side: Settings, key: str) -> None:
+    one_of(side, key, "far", "value")
+    if side.get("value", 0) != 0:
+        raise InputError(f"{key}.value: a grounded side has the value 0")
+
+
+def _check(settings: Settings) -> None:
+    if not settings["data"]:
+        raise InputError('data: the electrodes come from a survey; add [[data]] with kind = "survey" and its file')
+
+
+KEYS = EquationKeys(
+    "resistivity",
+    {
+        "resistivity": coefficient("In ohm m; positive everywhere.", required=True, positive=True),
+        "degree": DEGREE.but("Of the Lagrange elements: by default 3 on a 3-D mesh around electrodes, and else 2."),
+    },
+    {"survey": replace(READING.with_keys(_ERRORS), check=_check_survey)},
+    Table(
+        keys={"far": Flag("The earth goes on beyond this side."), "value": Number("0 grounds this side.")},
+        check=_check_side,
+    ),
+    sections={"mesh": replace(MESH.with_keys(_AROUND), check=_check_mesh)},
+    check=_check,
+)

@@ -1,0 +1,176 @@
+"""Four-electrode measurements: current flows from a to b, and the voltage is that of m less that of n."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import ArrayLike, NDArray
+from scipy.spatial import KDTree
+
+from fem_adjoint.domain.domain import Domain
+from fem_adjoint.domain.earth import DEGREE, Earth
+from fem_adjoint.domain.ground import Ground
+from fem_adjoint.errors import InputError
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.terms import PointTerms
+from fem_adjoint.observations.observation import Observation
+from fem_adjoint.observations.points import receivers
+
+log = logging.getLogger("fem_adjoint")
+
+USUAL_ERROR = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """``abmn`` has four electrodes a datum, numbered from 1, with 0 for one at infinity.
+
+    ``values`` are of the ``quantity`` "r" (ohm), "rhoa" (ohm m) or "u" (V, at the given ``current``). ``errors`` are
+    relative, and ``stated_factors`` are the file's own geometric factors. Each is None where the file has none.
+    """
+
+    electrodes: Array
+    ground: Ground
+    abmn: NDArray[np.intp]
+    quantity: str
+    values: Array | None
+    errors: Array | None
+    current: Array | None
+    stated_factors: Array | None
+    labels: Sequence[str]
+
+    def domain(
+        self,
+        degree: int | None = None,
+        interfaces: Sequence[float] = (),
+        refinement: float = 1.0,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ) -> Domain:
+        """A graded mesh for elements of this degree, by default 2 for a line and 3 otherwise. Collective.
+
+        ``interfaces`` are the heights that part its regions layer1, layer2, ... Its boundaries are surface and far.
+        """
+        dimension = self.electrodes.shape[1]
+        earth = Earth(self.ground, degree or DEGREE[dimension], [*[()] * (dimension - 1), interfaces], refinement)
+        return earth.raise_ground(Domain.from_gmsh(earth.build, comm))
+
+    @cached_property
+    def factors(self) -> Array:
+        """k, with rhoa = k r: the file's own, or else that of a half-space. Infinite for an array that sees nothing."""
+        if self.stated_factors is not None:
+            return self.stated_factors
+        depth, terms = np.maximum(self.ground.depth(self.electrodes), 0), np.zeros((4, len(self.abmn)))
+        for term, (source, receiver, sign) in zip(terms, ((0, 2, 1), (0, 3, -1), (1, 2, -1), (1, 3, 1)), strict=True):
+            near = (self.abmn[:, [source, receiver]] > 0).all(axis=1)
+            one, other = self.abmn[near][:, [source, receiver]].T - 1
+            squared = np.sum((self.electrodes[one] - self.electrodes[other]) ** 2, axis=1)
+            # The second term is the source's image above the ground.
+            term[near] = sign * (squared**-0.5 + (squared + 4 * depth[one] * depth[other]) ** -0.5)
+        seen = np.abs(terms.sum(axis=0)) > 1e-10 * np.abs(terms).max(axis=0)
+        return np.divide(4 * np.pi, terms.sum(axis=0), out=np.full(len(seen), np.inf), where=seen)
+
+    @property
+    def per_ohm(self) -> Array:
+        """The survey's quantity for a resistance of one ohm."""
+        if self.quantity == "rhoa":
+            return self.factors
+        return self.current if self.quantity == "u" and self.current is not None else np.ones(len(self.abmn))
+
+    @property
+    def centres(self) -> Array:
+        """The mean position of each datum's electrodes."""
+        near = (self.abmn > 0)[:, :, None]
+        return np.sum(self.electrodes[self.abmn - 1] * near, axis=1) / near.sum(axis=1)
+
+
+class SurveyData(Observation):
+    """A survey's data for a ``Resistivity`` equation that has its electrodes.
+
+    σ = ``relative_error`` |d| + ``absolute_error``, unless ``sigma`` gives it outright. The relative error is by default
+    the file's, or 3 % if no error is given at all. With ``logarithm`` the datum is ln |d|, and its σ is σ / |d|.
+    """
+
+    kind = "survey"
+
+    def __init__(
+        self,
+        equation: Any,
+        survey: Survey,
+        relative_error: ArrayLike | None = None,
+        absolute_error: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        logarithm: bool = False,
+        name: str | None = None,
+    ) -> None:
+        self.survey, self.logarithm = survey, logarithm
+        _refuse(survey, np.isinf(survey.per_ohm), "this array sees no voltage over a half-space, so it has no rhoa")
+        values, factors = survey.values, survey.per_ohm
+        if sigma is None:
+            sigma = _deviations(survey, relative_error, absolute_error, logarithm)
+        elif relative_error is not None or absolute_error is not None:
+            raise InputError("give sigma, or relative_error and absolute_error, but not both")
+        self.signs = np.ones(len(factors))
+        if logarithm:
+            self.signs = np.sign(factors * survey.factors if values is None else values)
+        if logarithm and values is not None:
+            _refuse(survey, values == 0, "zero has no logarithm; leave the row out, or set logarithm = false")
+            values, sigma = np.log(np.abs(values)), _each(survey, "sigma", sigma) / np.abs(values)
+        sources = np.append(-1, _numbers_in(equation, survey))[survey.abmn]
+        terms, mixing = _voltages(equation, sources[:, 2:])
+        super().__init__(terms, sparse.diags_array(self.signs * factors) @ mixing, values, sigma, name, sources[:, :2])
+        self.coordinates = survey.centres
+        self.columns = dict(zip("abmn", survey.abmn.T, strict=True))
+
+
+def _numbers_in(equation: Any, survey: Survey) -> NDArray[np.intp]:
+    """The equation's number for each of the survey's electrodes."""
+    if getattr(equation, "electrodes", np.zeros((0, 0))).shape[1] != survey.electrodes.shape[1]:
+        raise InputError(f"this survey needs a Resistivity equation on a {survey.electrodes.shape[1]}-D mesh")
+    distance, numbers = KDTree(equation.electrodes).query(survey.electrodes)
+    if distance.any():
+        raise InputError(f"electrode {distance.argmax() + 1} of the survey is not among those of the equation")
+    return numbers
+
+
+def _voltages(equation: Any, pairs: NDArray[np.intp]) -> tuple[PointTerms, sparse.csr_array]:
+    """The potential at each electrode that measures, and the matrix that takes differences of them."""
+    rows, sides = np.nonzero(pairs >= 0)
+    places = equation.sources[0].points.coordinates[pairs[rows, sides]]
+    terms, selection = receivers(equation.field, places, 0.0, None, "the survey")
+    signs = sparse.csr_array((1.0 - 2 * sides, (rows, np.arange(len(rows)))), shape=(len(pairs), len(rows)))
+    return terms, signs @ selection
+
+
+def _deviations(survey: Survey, relative: Any, absolute: Any, logarithm: bool) -> Array:
+    relative = survey.errors if relative is None else relative
+    if relative is None and absolute is None:
+        relative = USUAL_ERROR
+        if survey.values is not None:
+            log.warning("the survey states no errors, so %g %% is taken; set relative_error", 100 * USUAL_ERROR)
+    relative = _each(survey, "relative_error", 0.0 if relative is None else relative)
+    absolute = _each(survey, "absolute_error", 0.0 if absolute is None else absolute)
+    if survey.values is None:
+        sigma = relative if logarithm else absolute
+        return np.where(sigma > 0, sigma, 1.0)
+    sigma = relative * np.abs(survey.values) + absolute
+    _refuse(survey, sigma == 0, "the error of this datum comes to zero; give relative_error or absolute_error")
+    return sigma
+
+
+def _each(survey: Survey, name: str, given: ArrayLike) -> Array:
+    numbers = np.asarray(given, dtype=np.float64).ravel()
+    if numbers.size not in (1, len(survey.abmn)) or not (numbers >= 0).all():
+        raise InputError(f"{name} must be one number or {len(survey.abmn)}, and none of them negative")
+    return np.broadcast_to(numbers, len(survey.abmn))
+
+
+def _refuse(survey: Survey, wrong: NDArray[np.bool_], cause: str) -> None:
+    if wrong.any():
+        others = f" (and {wrong.sum() - 1} more)" if wrong.sum() > 1 else ""
+        raise InputError(f"{survey.labels[int(wrong.argmax())]}{others}: {cause}")
