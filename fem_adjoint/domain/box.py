@@ -60,7 +60,7 @@ def _validated(intervals: ArrayLike, cells: Sequence[int] | int) -> tuple[NDArra
     except (TypeError, ValueError, OverflowError):
         raise InputError("a box takes 1 to 3 intervals [low, high] and a number of cells for each") from None
     if ends.ndim != 2 or ends.shape[1] != 2 or not 1 <= len(ends) <= 3:
-        raise InputError(f"a box takes 1 to 3 intervals [low, high], not {intervals}")
+        raise InputError(f"a box takes 1 to 3 intervals [low, high], not {intervals!r}")
     if not (np.isfinite(ends).all() and (ends[:, 0] < ends[:, 1]).all()):
         raise InputError(f"each interval of a box needs finite ends with low < high, not {ends.tolist()}")
     if np.ndim(cells) == 0:

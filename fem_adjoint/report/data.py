@@ -99,7 +99,7 @@ def _dot(data: DataSet) -> float:
 
 def _observed(axes: Axes, along: Array, data: DataSet, colour: str) -> None:
     bars = data.sigma if len(along) <= _MOST_ERROR_BARS else None
-    options = {"markersize": _dot(data), "color": colour, "ecolor": GUIDE, "elinewidth": 0.7}
+    options: dict[str, Any] = {"markersize": _dot(data), "color": colour, "ecolor": GUIDE, "elinewidth": 0.7}
     axes.errorbar(along, data.observed, bars, fmt=".", label="observed" + " ± σ" * (bars is not None), **options)
 
 
@@ -111,8 +111,10 @@ def _on_map(data: DataSet, plane: list[int]) -> Figure:
     values = data.residuals if data.measured else data.predicted
     order = np.argsort(np.abs(values))  # Where data coincide, the largest shows.
     colours = colour_scale(values, signed=data.measured or None, singular=data.measured)
-    outline = {"edgecolors": "#555555", "linewidths": 0.3 * (len(values) < 2000)}
-    dots = axes.scatter(*points[order].T, s=(1.4 * _dot(data)) ** 2, c=values[order], **outline, **colours)
+    outline: dict[str, Any] = {"edgecolors": "#555555", "linewidths": 0.3 * (len(values) < 2000)}
+    dots = axes.scatter(
+        points[order, 0], points[order, 1], s=(1.4 * _dot(data)) ** 2, c=values[order], **outline, **colours
+    )
     label(axes, "xyz"[plane[0]], "xyz"[plane[1]], data.name)
     colour_bar(dots, bar, _RESIDUAL if data.measured else "predicted", values)
     return figure

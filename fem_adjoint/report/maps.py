@@ -1,6 +1,7 @@
 """Draw sampled fields: lines in 1-D, maps in 2-D and slices in 3-D."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def draw_line(panel: Panel, text: str, marks: Marks, signed: bool | None = None,
         spread = 2 * std.values.ravel()
         axes.fill_between(x, values - spread, values + spread, color=PREDICTED, alpha=0.2, linewidth=0)
     elif np.isfinite(values).any() and np.nanmax(values) - np.nanmin(values) < 1e-9 * np.nanmax(np.abs(values)):
-        axes.set_ylim(sorted(np.nanmean(values) * np.array([0.9, 1.1])))
+        axes.set_ylim(*sorted(np.nanmean(values) * np.array([0.9, 1.1])))
     if signed:
         axes.axhline(0, color=GUIDE, linewidth=0.8)
     for points, marker, colour in ((marks.sensors, "|", OBSERVED), (marks.sources, "*", "darkorange")):
@@ -49,18 +50,18 @@ def draw_line(panel: Panel, text: str, marks: Marks, signed: bool | None = None,
     return figure
 
 
-def draw_maps(panels: list[Panel], text: str, marks: Marks, **scale: bool | None) -> Figure:
+def draw_maps(panels: list[Panel], text: str, marks: Marks, **scale: Any) -> Figure:
     """One colour scale for all the panels. A vector field shows as its length, under arrows."""
     vector = panels[0].values.ndim == 3
     shades = [np.linalg.norm(panel.values, axis=2) if vector else panel.values for panel in panels]
     everything = np.concatenate([each.ravel() for each in shades])
-    colours = colour_scale(everything, **(scale | {"signed": False} if vector else scale))  # type: ignore[arg-type]
+    colours = colour_scale(everything, **(scale | {"signed": False} if vector else scale))
     widest, tallest = (3.6, 3.0) if len(panels) == 1 else (2.6, 2.4)
     aspects = [shown_aspect(panel.limits) for panel in panels]
     sizes = [(width := min(widest, tallest * aspect), width / aspect) for aspect in aspects]
     figure, (*all_axes, bar) = row_of_axes(sizes, bar=True)
     for axes, panel, shade, size in zip(all_axes, panels, shades, sizes, strict=True):
-        extent = tuple(panel.limits.ravel())
+        extent: Any = tuple(panel.limits.ravel())
         image = axes.imshow(shade.T, origin="lower", extent=extent, aspect="auto", interpolation="nearest", **colours)
         axes.set_facecolor("#dddddd")
         axes.set_autoscale_on(False)
@@ -91,14 +92,20 @@ def _arrows(axes: Axes, panel: Panel, longest: float, stretch: float, size: tupl
     # Directions follow the stretched picture, and lengths the true size.
     angles = np.arctan2(stretch * flow[..., 1], flow[..., 0])
     lengths = np.minimum(np.linalg.norm(flow, axis=2) / longest, 1.0) * 1.3 * size[0] * step / across
-    options = {"units": "inches", "scale_units": "inches", "scale": 1.0, "width": 0.014, "pivot": "middle"}
+    options: dict[str, Any] = {
+        "units": "inches",
+        "scale_units": "inches",
+        "scale": 1.0,
+        "width": 0.014,
+        "pivot": "middle",
+    }
     axes.quiver(x, y, lengths * np.cos(angles), lengths * np.sin(angles), color="white", **options)
 
 
 def _mark(axes: Axes, panel: Panel, marks: Marks) -> None:
     """A plan shows every point, and a section only those near its plane."""
     dot = 4.0 if len(marks.sensors) < 60 else 2.5
-    styles = (
+    styles: tuple[tuple[Array, dict[str, Any]], ...] = (
         (marks.sensors, {"marker": "o", "markersize": dot, "mfc": "black", "mec": "white", "mew": 0.4}),
         (marks.sources, {"marker": "*", "markersize": 2.2 * dot, "mfc": "gold", "mec": "black", "mew": 0.4}),
         (marks.chosen, {"marker": "o", "markersize": 9.0, "mfc": "none", "mec": "#00a040", "mew": 1.6}),

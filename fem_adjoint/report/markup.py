@@ -95,7 +95,7 @@ def written(value: Any) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        return "" if np.isnan(value) else f"{value:.0f}" if 1e5 <= abs(value) < 1e8 else f"{value + 0.0:.6g}"
+        return "" if np.isnan(value) else f"{value:.0f}" if 1e5 <= abs(float(value)) < 1e8 else f"{value + 0.0:.6g}"
     return "" if value is None else str(value)
 
 

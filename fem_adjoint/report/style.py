@@ -42,7 +42,7 @@ def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set_xlabel(plain(x))
     axes.set_ylabel(plain(y))
     axes.set_title(plain(title), fontsize=10, y=1.0, pad=7, loc="right")
-    inches = axes.get_position().size * axes.figure.bbox.size / axes.figure.dpi
+    inches = np.array(axes.bbox.size) / axes.figure.dpi
     for axis, ticks in ((axes.xaxis, inches[0] / 0.7), (axes.yaxis, inches[1] / 0.4)):
         locator = axis.get_major_locator()
         if type(locator) is ticker.AutoLocator:

@@ -143,6 +143,13 @@ def test_a_line_with_named_ends(tmp_path):
     assert integral(ufl.SpatialCoordinate(domain.mesh)[0] * domain.ds("end")) == pytest.approx(2)
 
 
+def test_a_script_from_windows_with_a_slip(tmp_path, caplog):
+    script = DISC + 'Physical Curve("côte") = {1, 9}; // Exit;'
+    (tmp_path / "a.geo").write_bytes(script.replace("\n", "\r\n").encode("cp1252"))
+    assert fa.Domain.read(tmp_path / "a.geo").boundaries == ("rim", "côte")
+    assert "nknown" in caplog.text and " 9 " in caplog.text
+
+
 def test_a_thin_cell_far_from_the_origin_is_sound(tmp_path):
     nodes = ["5e6 5e6 0", "5001000 5e6 0", "5000500 5000000.001 0"]
     assert size(fa.Domain.read(written(tmp_path / "thin.msh", msh(nodes, ["2 1 1 3 2"])))) == pytest.approx(0.5, 1e-5)
@@ -172,6 +179,7 @@ def test_unjoined_cells_and_cells_in_no_region_are_pointed_out(tmp_path, caplog)
         ("a.geo", "Point(1) = {0, 0, 0};\nLine(1) = {1, ;\n", "line 2"),
         ("a.geo", "// nothing\n", "no cells"),
         ("a.geo", DISC + "Mesh.ElementOrder = 2; Mesh.SecondOrderIncomplete = 1; Recombine Surface{1};\n", "8 nodes"),
+        ("a.geo", DISC + "Mesh 2; Exit;\n", "Exit command"),
         ("a.xdmf", "<Xdmf><Domain>", "cut short"),
         ("a.vtu", "<VTKFile", "cut short"),
         ("a.csv", "x,y", "no known kind of mesh"),

@@ -11,7 +11,6 @@ from fem_adjoint.errors import InputError
 
 DIMENSIONS = {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2, "tetrahedron": 3, "hexahedron": 3}
 CORNERS = {"point": 1, "interval": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
-_MAX_DEGREE = 3
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,11 @@ def lagrange(shape: str, degree: int) -> basix.finite_element.FiniteElement:
 
 
 def degree_of(shape: str, nodes: int) -> int:
-    for degree in range(1, _MAX_DEGREE + 1):
+    highest = 2 if shape == "hexahedron" else 3
+    for degree in range(1, highest + 1):
         if lagrange(shape, degree).dim == nodes:
             return degree
     raise InputError(
-        f"it has {shape} elements of {nodes} nodes; only complete elements of degree 1 to {_MAX_DEGREE} can be used "
+        f"it has {shape} elements of {nodes} nodes; only complete elements of degree 1 to {highest} can be used "
         "(in Gmsh, Mesh.SecondOrderIncomplete = 0)"
     )

@@ -1,5 +1,7 @@
 """Meshes that Gmsh reads or makes."""
 
+import logging
+import re
 import signal
 import tempfile
 import threading
@@ -14,13 +16,30 @@ import numpy as np
 from fem_adjoint.domain.readers.elements import Contents, Elements, Group
 from fem_adjoint.errors import InputError
 
+log = logging.getLogger("fem_adjoint")
+
 _SHAPES = {"line": "interval"}
 _IN_USE = threading.Lock()
 
 
 def run_script(path: Path) -> Contents:
     """Run a .geo file, and mesh what it leaves unless it has done so."""
-    return run_model(lambda gmsh: gmsh.merge(str(path.absolute())))
+    statements = re.sub(rb'"[^"\n]*"|//[^\n]*|/\*.*?\*/', b"", path.read_bytes(), flags=re.DOTALL)
+    if re.search(rb"\bExit\b\s*\d*\s*;", statements):
+        raise InputError("it has an Exit command, which would end this program too; take that out")
+
+    def run(gmsh: Any) -> None:
+        gmsh.logger.start()
+        try:
+            gmsh.merge(str(path.absolute()))
+            # Gmsh only warns of a group that names a curve or a surface that does not exist.
+            for line in dict.fromkeys(gmsh.logger.get()):
+                if line.startswith("Warning") and "unknown" in line.lower():
+                    log.warning("%s: Gmsh says: %s", path, line.partition(": ")[2])
+        finally:
+            gmsh.logger.stop()
+
+    return run_model(run)
 
 
 def read_msh(path: Path) -> Contents:
@@ -116,6 +135,13 @@ def _generate(gmsh: Any) -> None:
             raise InputError(f"Gmsh could not mesh the model in {dimension}-D: {gmsh.logger.getLastError()}")
 
 
+def _name(model: Any, dimension: int, number: int) -> str:
+    try:
+        return model.getPhysicalName(dimension, number)
+    except UnicodeDecodeError as error:  # as from an editor on Windows
+        return error.object.decode("cp1252", errors="replace")
+
+
 def _contents(model: Any) -> Contents:
     tags, coordinates, _ = model.mesh.getNodes(returnParametricCoord=False)
     tags, first = np.unique(tags, return_index=True)
@@ -124,7 +150,7 @@ def _contents(model: Any) -> Contents:
     for dimension, entity in model.getEntities(top) + model.getEntities(top - 1):
         # A negative number is the same group, with this entity reversed.
         numbers = {abs(int(number)) for number in model.getPhysicalGroupsForEntity(dimension, entity)}
-        groups = [Group(dimension, number, model.getPhysicalName(dimension, number)) for number in sorted(numbers)]
+        groups = [Group(dimension, number, _name(model, dimension, number)) for number in sorted(numbers)]
         for kind, labels, nodes in zip(*model.mesh.getElements(dimension, entity), strict=True):
             shape = model.mesh.getElementProperties(kind)[0].split()[0].lower()
             rows = np.searchsorted(tags, nodes).reshape(len(labels), -1)

@@ -94,7 +94,8 @@ def _join(blocks: list[Elements]) -> Elements:
     place = np.empty_like(order)
     place[kept] = np.arange(len(kept))
 
-    members, start = defaultdict(list), 0
+    members: dict[Group, list[NDArray[np.intp]]] = defaultdict(list)
+    start = 0
     for block in blocks:
         for group, rows in block.groups.items():
             members[group].append(place[original[start + rows]])
