@@ -79,7 +79,7 @@ class Divergence(ConstrainedEquation):
         spaces = (fem.functionspace(mesh, element) for element in [(_FAMILIES[cell], degree), ("DG", degree - 1)])
         super().__init__(*spaces, sources=sources, gauge=Gauge(balance=balance) if self.closed else None)
         self.density = as_coefficient(mesh, "density", density)
-        self._flow(self.density)
+        self._flow(self.density, degree)
         loads = [] if is_zero(source) else [self._supply("source", source, None)]
         for number, condition in enumerate(bcs, 1):
             if mesh.comm.allreduce(len(sides[number])):
@@ -91,20 +91,22 @@ class Divergence(ConstrainedEquation):
         if smoothness is not None:
             self._smooth(as_coefficient(mesh, "smoothness", smoothness), degree)
 
-    def _flow(self, density: Any) -> None:
-        """(λ, div(density u)), by parts in each cell, so that the density need have no derivative."""
+    def _flow(self, density: Any, degree: int) -> None:
+        """(λ, div(density u)), by parts in each cell, so that the density need have no derivative.
+
+        The form is linear in each of the three, so it is the operator, its adjoint and its sensitivity.
+        """
         n, flux = ufl.FacetNormal(self.mesh), density * self.trial[0] * self.test
         dx, dS, ds = (measure_for(flux, self.space, measure) for measure in (None, ufl.dS(self.mesh), self._ds(_OPEN)))
 
-        def across(rho: Any, u: Any, lam: Any) -> Any:
-            inside = avg(rho) * jump(lam * u, n) * dS
-            return inside if self.closed else inside + rho * dot(u, n) * lam * ds
+        def tested(rho: Any, u: Any, lam: Any) -> Any:
+            within = -rho * dot(u, grad(lam)) * dx if degree > 1 else None
+            leaving = None if self.closed else rho * dot(u, n) * lam * ds
+            return add([within, avg(rho) * jump(lam * u, n) * dS, leaving])
 
-        u, q = self.trial, self.test
-        lam, v = ufl.TrialFunction(self.multiplier_space), ufl.TestFunction(self.space)
-        self.operator = -density * dot(u, grad(q)) * dx + across(density, u, q)
-        self.adjoint = -density * dot(grad(lam), v) * dx + across(density, v, lam)
-        self._sensitive_to("density", density, lambda by, u, lam: -by * dot(u, grad(lam)) * dx + across(by, u, lam))
+        self.operator = tested(density, self.trial, self.test)
+        self.adjoint = tested(density, ufl.TestFunction(self.space), ufl.TrialFunction(self.multiplier_space))
+        self._sensitive_to("density", density, tested)
 
     def _supply(self, name: str, amount: Any, measure: Any) -> Any:
         amount = as_coefficient(self.mesh, name, amount)

@@ -35,34 +35,36 @@ class FixedFlow(FixedValues):
             if isinstance(condition, NormalFlow):
                 points, dofs, projection = _projection(space, condition, self.layout.local)
                 self._claim(dofs.ravel())
-                self.terms.append(_Mapped(PointTerms(condition.value, points), projection))  # type: ignore[arg-type]
+                self.terms.append(MappedTerms(PointTerms(condition.value, points), projection))  # type: ignore[arg-type]
         self.free = ~self.mask[: self.layout.owned]
 
 
-class _Mapped(Terms):
-    """A fixed matrix times other terms."""
+class MappedTerms(Terms):
+    """A fixed matrix times terms at points."""
 
-    def __init__(self, terms: Terms, mapping: sparse.csr_array) -> None:
+    def __init__(self, terms: PointTerms, mapping: sparse.csr_array) -> None:
         super().__init__(terms.sources)
-        self._terms, self._mapping, self.count = terms, mapping, mapping.shape[0]
+        self._terms, self.mapping, self.count = terms, mapping, mapping.shape[0]
+        self.points = terms.points
 
     def like(self, sources: Sequence[Any]) -> Self:
-        return type(self)(self._terms.like(sources), self._mapping)
+        return type(self)(self._terms.like(sources), self.mapping)
 
     def values(self) -> Array:
-        return self._mapping @ self._terms.values()
+        return self.mapping @ self._terms.values()
 
     def rows(self) -> sparse.csr_array:
-        return self._mapping @ self._terms.rows()
+        return self.mapping @ self._terms.rows()
 
     def matrix(self, weights: Array) -> sparse.csr_array:
-        return self._terms.matrix(weights @ self._mapping)
+        return self._terms.matrix(weights @ self.mapping)
 
 
 def _projection(space: Any, condition: NormalFlow, size: int) -> tuple[CellPoints, NDArray[Any], sparse.csr_array]:
     """Quadrature points on the facets, each facet's degrees of freedom, and the matrix from values to those."""
     mesh, (cells, sides) = space.mesh, condition.sides.T
     cell, dimension = mesh.basix_cell(), mesh.topology.dim
+    mesh.topology.create_entity_permutations()
     on_facet, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dimension - 1][0], condition.degree)
     corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension - 1])]
     reference = corners[:, :1] + on_facet @ (corners[:, 1:dimension] - corners[:, :1])

@@ -47,7 +47,7 @@ class GaugedSolver:
         lengths = np.sqrt(np.abs(overlap.diagonal()))
         if not (lengths > 0).all() or np.linalg.cond(overlap / np.outer(lengths, lengths)) > 1e13:
             raise InputError("the modes of the gauge must be finite and independent of each other where it integrates")
-        self._pins = self._choose_pins()
+        self.pins = self._choose_pins()
         self._shift = np.zeros(modes.shape[1])
 
     @property
@@ -88,14 +88,14 @@ class GaugedSolver:
         self._find_null_spaces(known)
         if not all(known) and self._largest((self.left * self.right)[:, self._shift != 0]).min() < 1e-3:
             # Strong advection makes a null vector so small in places that a pin there holds almost nothing.
-            self._pins = self._choose_pins()
+            self.pins = self._choose_pins()
             self._factorise_pinned(matrix, norms if diagonal is None else diagonal)
             self._find_null_spaces(known)
         if not self._frozen:
             self.sink = self._weighed if self._balance or self.conserves else self._weigh(self.left)
 
     def _factorise_pinned(self, matrix: sparse.csr_array, diagonal: Array) -> None:
-        self._shift = self._pins.sum(axis=0) * np.where(diagonal == 0, 1, diagonal)
+        self._shift = self.pins.sum(axis=0) * np.where(diagonal == 0, 1, diagonal)
         pinned = matrix.copy()
         for row in np.flatnonzero(self._shift):
             pinned[row, self._start + row] += self._shift[row]
@@ -107,7 +107,7 @@ class GaugedSolver:
         return bool(self.comm.allreduce((np.abs(remainders) <= 1e-11 * norms).all(), op=MPI.LAND))
 
     def _find_null_spaces(self, known: list[bool]) -> None:
-        sides = [self.modes if known[side] else self.solver.solve(self._pins, bool(side)) for side in (0, 1)]
+        sides = [self.modes if known[side] else self.solver.solve(self.pins, bool(side)) for side in (0, 1)]
         self.right, self.left = (side / self._largest(side)[:, None] for side in sides)
 
     def multiply(self, vector: Array, transpose: bool = False) -> Array:

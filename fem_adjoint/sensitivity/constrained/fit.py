@@ -56,32 +56,32 @@ class Fit:
                         "linear in it; others can only be predicted"
                     )
         self._comm, self._unknowns, self._field, self._dual = equation.mesh.comm, unknowns, field, dual
-        self._receivers = Receivers(self.observations, field, 1, False)
-        self.fields = self._receivers.fields
+        self.receivers = Receivers(self.observations, field, 1, False)
+        self.fields = self.receivers.fields
         self.penalties = [] if equation.penalty is None else [Penalty(equation.penalty, field)]
         data = Data(self.observations, equation.mesh.geometry.dim)
-        self.weights, self._observed, self._mixing = data.weights, data.observed, self._receivers.all_rows_of(0)
+        self.weights, self.observed, self._mixing = data.weights, data.observed, self.receivers.all_rows_of(0)
         sets = [each for each in self.observations if not isinstance(each, FieldData)]
         self.wide = (
             np.repeat([isinstance(each.terms, IntegralTerms) for each in sets], [each.size for each in sets]) > 0
         )
-        self.symbols = self._receivers.symbols + [symbol for each in self.penalties for symbol in each.terms.symbols]
+        self.symbols = self.receivers.symbols + [symbol for each in self.penalties for symbol in each.terms.symbols]
 
     def _data(self, sets: Sequence[Terms | None]) -> Array:
         """The data that these terms, one for each set, would make."""
-        pairs = zip(sets, self._receivers.terms, strict=True)
+        pairs = zip(sets, self.receivers.terms, strict=True)
         values = [np.zeros(like.count) if terms is None else terms.values() for terms, like in pairs]
         return total(self._comm, self._mixing @ np.concatenate([*values, np.zeros(0)]))
 
     def _weighted(self, sets: Sequence[Terms | None], data: Array) -> Weighted:
-        weights = self._receivers.weighted((self.weights * data) @ self._mixing)
+        weights = self.receivers.weighted((self.weights * data) @ self._mixing)
         return [(terms, part) for terms, (_, part) in zip(sets, weights, strict=True)]
 
     def _slopes(self) -> Weighted:
         """Terms whose first derivatives are the fit's, at the present field."""
-        sets = self._receivers.terms
+        sets = self.receivers.terms
         halves: Weighted = [(each.terms, _HALF) for each in (*self.fields, *self.penalties)]
-        return self._weighted(sets, self._data(sets) - self._observed) + halves
+        return self._weighted(sets, self._data(sets) - self.observed) + halves
 
     def _by_field(self) -> list[tuple[Terms, Array]]:
         derived = ((terms and terms.by(self._field, 0), weights) for terms, weights in self._slopes())
@@ -99,7 +99,7 @@ class Fit:
 
     def rows(self) -> sparse.csr_array:
         """H, by datum and local degree of freedom."""
-        rows = self._receivers.jacobian(self._field)
+        rows = self.receivers.jacobian(self._field)
         return sparse.csr_array((0, self._field.width)) if rows is None else self._mixing @ rows
 
     def mixed(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -110,12 +110,12 @@ class Fit:
             parts = [part for terms, weights in slopes if (part := terms.mixed(unknown, weights)) is not None]
             return sum(parts[1:], parts[0]) if parts else None
 
-        explicit = self._unknowns.local_matrix(self._receivers.jacobian, self._receivers.count)
+        explicit = self._unknowns.local_matrix(self.receivers.jacobian, self.receivers.count)
         return self._unknowns.local_matrix(by, self._field.width), self._mixing @ explicit
 
     def second_order(self) -> Weighted:
         """Terms with the first derivatives of: the fit's change along the dual, then along (δu, δm)."""
-        moving, sets = [self._field, *self._unknowns], self._receivers.terms
+        moving, sets = [self._field, *self._unknowns], self.receivers.terms
         tested = [terms.along([self._dual]) for terms in sets]
         changed, both = ([terms and terms.along(moving) for terms in each] for each in (sets, tested))
         held = [(terms and terms.along([self._dual]), weights) for terms, weights in self._slopes()]
