@@ -20,7 +20,9 @@ RUN --mount=type=secret,id=certificates set -eu; \
     find /opt/venv/lib/python3*/site-packages/numpy /opt/venv/lib/python3*/site-packages/scipy \
         /opt/venv/lib/python3*/site-packages/sympy -type d -name tests -prune -exec rm -r {} +; \
     useradd --uid 1000 --non-unique --home-dir /tmp user; install -d -o user /data; \
-    apt-get clean; rm -rf /tmp/* /var/lib/apt/lists/* /usr/share/doc/*/changelog* /usr/share/man /opt/venv/share
+    apt-get clean; rm -rf /tmp/* /var/lib/apt/lists/* /usr/share/doc/*/changelog* /usr/share/man /opt/venv/share \
+        /usr/share/locale /usr/bin/*lto-dump* /usr/lib/python3*/config-*/libpython*.a \
+        /usr/lib/*/lib*san.so* /usr/lib/gcc/*/*/lib*san*
 
 COPY . /opt/source
 RUN --mount=type=secret,id=certificates set -eu; \

@@ -121,7 +121,7 @@ def _split(points: NDArray[np.float64], quadrilaterals: Elements) -> Elements:
         "triangle",
         np.take_along_axis(quadrilaterals.nodes, chosen, axis=1).reshape(-1, len(triangle)),
         np.repeat(quadrilaterals.labels, 2),
-        {group: (2 * rows[:, None] + [0, 1]).ravel() for group, rows in quadrilaterals.groups.items()},
+        {group: np.concatenate([2 * rows, 2 * rows + 1]) for group, rows in quadrilaterals.groups.items()},
     )
 
 
