@@ -92,8 +92,8 @@ class Survey:
 class SurveyData(Observation):
     """A survey's data for a ``Resistivity`` equation that has its electrodes.
 
-    σ = ``relative_error`` |d| + ``absolute_error``, unless ``sigma`` gives it outright. The relative error is by default
-    the file's, or 3 % if no error is given at all. With ``logarithm`` the datum is ln |d|, and its σ is σ / |d|.
+    σ = ``relative_error`` |d| + ``absolute_error``, unless ``sigma`` gives it outright. The relative error is by
+    default the file's, or 3 % if no error is given at all. With ``logarithm`` the datum is ln |d|, with σ / |d|.
     """
 
     kind = "survey"

@@ -5,20 +5,24 @@
 A change in m gives δu = D δm − A⁻¹ (B + A_fixed D) δm. Arrays here are local, and may hold several vectors as rows.
 """
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sparse
 
+from fem_adjoint.equations.fixed import holds
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.assemble import multiply
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import Terms, Variable
 from fem_adjoint.parallel import together
+from fem_adjoint.sensitivity.many_sources import Changes, OperatorChanges, transposed
 from fem_adjoint.sensitivity.responses import Responses
 from fem_adjoint.sensitivity.state import State
 
@@ -26,11 +30,17 @@ if TYPE_CHECKING:
     from fem_adjoint.sensitivity.steady import SteadyModel
 
 Weighted = Iterable[tuple[Terms | None, Array]]
+# By the residual, which models that differ only in their data or their constants share.
+_OPERATOR_CHANGES: WeakKeyDictionary[Any, OperatorChanges] = WeakKeyDictionary()
 
 
 def _sum(parts: Iterable[Any]) -> Any:
     present = [part for part in parts if part is not None]
     return sum(present[1:], present[0]) if present else None
+
+
+def as_columns(rows: Sequence[Array] | Array, length: int) -> Array:
+    return transposed(np.reshape(rows, (len(rows), length)))
 
 
 def gradient_of(weighted: Weighted, variable: Variable) -> Array | None:
@@ -49,7 +59,7 @@ class Linearisation:
             self._common = self._system.forward(model.shared_load(), state)
             self.select(None)
             if model.separate:
-                self.responses.solve_sources()
+                self.responses.solve_sources(np.union1d(0, model.receivers.experiments.indices))
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -70,9 +80,27 @@ class Linearisation:
         storage(self.model.equation.field)[:] = self.field(experiment)
 
     def my_experiments(self) -> list[int]:
-        """This group's share of the experiments. A single one is every group's."""
-        every = np.arange(self.model.experiments)
-        return list(self.model.ranks.share(every) if self.model.separate else every)
+        """This group's share of the experiments that data use. A single one is every group's."""
+        model = self.model
+        return model.ranks.share(np.unique(model.receivers.experiments.indices)).tolist() if model.separate else [0]
+
+    def fields(self, experiments: Iterable[int]) -> Array:
+        """One in each column."""
+        return as_columns([self.field(each) for each in experiments], self.model.field.width)
+
+    @cached_property
+    def cell_changes(self) -> Changes | None:
+        """The operator's derivatives cell by cell, if they are all that many sources need, and fit in memory."""
+        model = self.model
+        if not model.separate or model.experiments < 2:
+            return None
+        if model.residual not in _OPERATOR_CHANGES:
+            _OPERATOR_CHANGES[model.residual] = OperatorChanges(model.equation, model.unknowns)
+        forms = _OPERATOR_CHANGES[model.residual]
+        if not forms.suffice or self.data_hold_unknowns or self.D is not None:
+            return None
+        size = model.comm.allreduce(8 * math.prod(forms.shape)) / model.comm.size
+        return forms.assemble() if size <= model.memory / 4 else None
 
     @cached_property
     def responses(self) -> Responses:
@@ -113,6 +141,10 @@ class Linearisation:
     def _minus_Bt(self) -> sparse.csr_array:
         return -self.B(0).T.tocsr()
 
+    @cached_property
+    def data_hold_unknowns(self) -> bool:
+        return any(holds(held, each.symbol) for held in self.model.receivers.symbols for each in self.model.unknowns)
+
     def C(self, experiment: int) -> sparse.csr_array:
         """By receiver, not by datum."""
         return self._operator("C", experiment, self.model.receivers.jacobian, self.model.receivers.count)
@@ -128,7 +160,19 @@ class Linearisation:
 
     def field_change(self, experiment: int, change: Array) -> Array:
         """δu for a local δm."""
-        right = -multiply(self.B(experiment), change)
+        return self._field_change(-multiply(self.B(experiment), change), change)
+
+    def field_changes(self, experiments: list[int], change: Array) -> dict[int, Array]:
+        """δu in each experiment. Those of separate sources are solved as one block."""
+        if not self.model.separate or not experiments:
+            return {each: self.field_change(each, change) for each in experiments}
+        if self.cell_changes is not None:
+            right = -self.cell_changes.applied(change, self.fields(experiments)).T
+        else:
+            right = np.array([-multiply(self.B(each), change) for each in experiments])
+        return dict(zip(experiments, self._field_change(right, change), strict=True))
+
+    def _field_change(self, right: Array, change: Array) -> Array:
         if self.D is None:
             return self._system.solve(right)
         boundary = self._system.layout.summed(multiply(self.D, change))
@@ -136,8 +180,18 @@ class Linearisation:
 
     def data_change(self, experiment: int, change: Array, field_change: Array) -> Array:
         """This rank's share of the change in the data that an experiment touches."""
-        by_receiver = multiply(self.H, field_change) + multiply(self.C(experiment), change)
+        by_receiver = multiply(self.H, field_change)
+        if self.data_hold_unknowns:
+            by_receiver += multiply(self.C(experiment), change)
         return multiply(self.model.receivers.mixing[experiment], by_receiver)
+
+    def through_equations(self, adjoints: dict[int, tuple[Array, Array]]) -> Array:
+        """The sum of ``through_equation`` over experiments, each with its adjoint source and field."""
+        if self.model.separate and self.cell_changes is not None:
+            fields = as_columns([field for _, field in adjoints.values()], self.model.field.width)
+            return -self.cell_changes.summed(fields, self.fields(adjoints))
+        parts = (self.through_equation(each, field, source) for each, (source, field) in adjoints.items())
+        return sum(parts, np.zeros(self.model.unknowns.ghosted_size))
 
     def reaction(self, source: Array, adjoint: Array) -> Array:
         """The derivative by each boundary value, of the functional with this adjoint source and field."""

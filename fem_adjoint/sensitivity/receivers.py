@@ -18,7 +18,7 @@ class Receivers:
     """d = Σₛ ``mixing[s]`` @ (the receivers' values in experiment s).
 
     ``touched[s]`` lists the data that experiment s has a part in, and ``mixing[s]`` has a row for each of them.
-    ``any_mixing`` has a row for every datum, whatever its experiments.
+    ``any_mixing`` has a row for every datum, whatever its experiments, and ``experiments`` has their weights in it.
     """
 
     def __init__(self, observations: Sequence[Any], field: Variable, experiments: int, separate: bool) -> None:
@@ -31,7 +31,7 @@ class Receivers:
         self.count = sum(terms.count for terms in self.terms)
         self.any_mixing = sparse.block_diag([each.mixing for each in sets] + [sparse.csr_array((0, 0))], format="csr")
         weights = sparse.vstack([each.experiments(experiments) for each in sets] + [sparse.csr_array((0, experiments))])
-        weights = sparse.csc_array(weights)
+        self.experiments, weights = sparse.csr_array(weights), sparse.csc_array(weights)
         self.touched = np.split(weights.indices.astype(np.intp), weights.indptr[1:-1])
         self.mixing = [
             sparse.csr_array(sparse.diags_array(factors) @ self.any_mixing[rows])
@@ -62,6 +62,10 @@ class Receivers:
     def weights_in(self, experiment: int, data_weights: Array) -> Array:
         """The weight of each receiver, in one experiment, in a weighted sum of the data."""
         return data_weights[self.touched[experiment]] @ self.mixing[experiment]
+
+    def weights_by_experiment(self, experiments: Sequence[int], data_weights: Array) -> sparse.csr_array:
+        """``weights_in`` for each of these experiments, as rows."""
+        return sparse.csr_array(self.experiments[:, experiments].T @ sparse.diags_array(data_weights) @ self.any_mixing)
 
     def weighted(self, weights: Array) -> list[tuple[Terms, Array]]:
         """Each set's terms with its part of the receivers' weights."""

@@ -26,10 +26,13 @@ class Responses:
         self._solved: dict[int, Array] = {}
 
     def of_source(self, source: int) -> Array:
+        """One that no datum uses is solved now, by this group alone, and not kept."""
+        if self._original[source] not in self._solved:
+            return self._system.solve(self._rows[[source]])[0]
         return self._factor[source] * self._solved[self._original[source]]
 
-    def solve_sources(self) -> None:
-        self._solve(self._original[: self._first_receiver])
+    def solve_sources(self, sources: NDArray[np.intp]) -> None:
+        self._solve(self._original[sources])
 
     def unsolved(self, receivers: NDArray[np.intp]) -> int:
         """How many more solves these receivers need."""

@@ -1,10 +1,9 @@
 """The derivatives of a steady model at one m."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy.sparse as sparse
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
@@ -15,6 +14,7 @@ from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import PointTerms, Terms
 from fem_adjoint.parallel import total
 from fem_adjoint.sensitivity.kernel import kernel_blocks
+from fem_adjoint.sensitivity.kernel_by_cells import kernel_by_cells
 from fem_adjoint.sensitivity.linearisation import Linearisation, Weighted, gradient_of
 from fem_adjoint.sensitivity.solution import Blocks, Rows, Solution
 from fem_adjoint.sensitivity.state import State
@@ -37,9 +37,12 @@ class SteadySolution(Solution):
         receivers, predicted = model.receivers, np.zeros(model.data.size)
         with at.active():
             field_misfit = sum(total(model.comm, each.terms.values())[0] for each in receivers.fields)
+            # With separate sources the data are linear in the field, so the receivers are evaluated just once.
+            at.select(None)
+            values = receivers.values()
             for experiment in at.my_experiments():
-                at.select(experiment)
-                predicted[receivers.touched[experiment]] += receivers.mixing[experiment] @ receivers.values()
+                change = at.H @ at.responses.of_source(experiment) if model.separate else 0.0
+                predicted[receivers.touched[experiment]] += receivers.mixing[experiment] @ (values + change)
         super().__init__(model, state.m, self._over_groups(total(model.comm, predicted)), float(field_misfit))
 
     @cached_property
@@ -51,7 +54,10 @@ class SteadySolution(Solution):
         """u in the experiment with this separate source."""
         if not 0 <= source < self.model.experiments:
             raise InputError(f"there is no source {source}; there are {self.model.experiments}, counted from 0")
-        return self._function(self.linearisation.field(source), "u")
+        if not self.model.separate or len(self.model.receivers.touched[source]):
+            return self._function(self.linearisation.field(source), "u")
+        with self.linearisation.active():
+            return self._function(self.linearisation.field(source), "u")
 
     def adjoint_field(self, row: int | None = None) -> Any:
         """λᵢ, with 𝒰†λᵢ = hᵢ, for one datum. With no row, the λ of the residuals, 𝒰†λ = Σ hᵢ eᵢ/σᵢ²."""
@@ -89,7 +95,17 @@ class SteadySolution(Solution):
         return total(self.model.ranks.across, share) if self.model.separate else share
 
     def _kernel_blocks(self, rows: Rows) -> Blocks:
-        return kernel_blocks(self.linearisation, rows)
+        model, at = self.model, self.linearisation
+        if model.separate and len(rows):
+            positions = np.unique(model.receivers.any_mixing[rows].indices)
+            # The fields are held twice over. With few unknowns, their columns may take fewer solves.
+            fits = len(positions) + model.experiments <= at.capacity / 2
+            if fits and at.responses.unsolved(positions) <= model.unknowns.size * model.experiments:
+                with at.active():
+                    changes = at.cell_changes
+                if changes is not None:
+                    return kernel_by_cells(at, changes, rows)
+        return kernel_blocks(at, rows)
 
     def _tangent(self, direction: Array) -> Array:
         return self._changes(direction)[0]
@@ -99,7 +115,7 @@ class SteadySolution(Solution):
         model, at = self.model, self.linearisation
         change, data = model.unknowns.spread(direction), np.zeros(model.data.size)
         with at.active():
-            fields = {experiment: at.field_change(experiment, change) for experiment in at.my_experiments()}
+            fields = at.field_changes(at.my_experiments(), change)
             for experiment, field in fields.items():
                 data[model.receivers.touched[experiment]] += at.data_change(experiment, change, field)
         return self._over_groups(total(model.comm, data)), fields
@@ -121,30 +137,30 @@ class SteadySolution(Solution):
 
     def _adjoints(self, weights: Array, with_fields: bool) -> dict[int, tuple[Array, Array]]:
         """The adjoint source and field in each of this group's experiments."""
-        model, at, found = self.model, self.linearisation, {}
-        every = np.arange(model.receivers.count)
-        # Receivers' own adjoint fields serve all the sources, and are often the sources' fields themselves.
-        combined = model.separate and at.responses.unsolved(every) <= min(model.experiments, at.capacity)
-        if combined:
-            at.responses.solve_receivers(every)
-        for experiment in at.my_experiments():
-            by_receiver = model.receivers.weights_in(experiment, weights)
-            source = by_receiver @ at.H
+        model, at = self.model, self.linearisation
+        if not model.separate:
+            source = model.receivers.weights_in(0, weights) @ at.H
             if with_fields and model.receivers.fields:
-                source += self._adjoint_source(experiment, [(each.terms, _ONE) for each in model.receivers.fields])
-            if combined:
-                found[experiment] = source, at.responses.combine(sparse.csr_array(by_receiver[None]))[0]
-            else:
-                found[experiment] = source, model.system.solve(source, transpose=True)
-        return found
+                source += self._adjoint_source(0, [(each.terms, _ONE) for each in model.receivers.fields])
+            return {0: (source, model.system.solve(source, transpose=True))}
+        mine, every = at.my_experiments(), np.arange(model.receivers.count)
+        by_receiver = model.receivers.weights_by_experiment(mine, weights)
+        sources = by_receiver @ at.H
+        # Receivers' own adjoint fields serve all the sources, and are often the sources' fields themselves.
+        if at.responses.unsolved(every) <= min(model.experiments, at.capacity):
+            at.responses.solve_receivers(every)
+            fields = at.responses.combine(by_receiver)
+        else:
+            fields = model.system.solve(sources, transpose=True)
+        return dict(zip(mine, zip(sources.toarray(), fields, strict=True), strict=True))
 
     def _pull_back(self, weights: Array, with_fields: bool) -> Array:
-        at, result = self.linearisation, np.zeros(self.model.unknowns.ghosted_size)
+        at = self.linearisation
         with at.active():
-            for experiment, (source, adjoint) in self._adjoints(weights, with_fields).items():
+            result = at.through_equations(self._adjoints(weights, with_fields))
+            for experiment in at.my_experiments() if at.data_hold_unknowns else ():
                 at.select(experiment)
                 result += self._explicit(self._misfit_terms(experiment, weights, with_fields))
-                result += at.through_equation(experiment, adjoint, source)
         return self._over_groups(self.model.unknowns.collect(result))
 
     def _second_order(self, direction: Array, curvature: Array, slope: Array | None) -> Array:
@@ -153,7 +169,7 @@ class SteadySolution(Solution):
         if slope is None and not model.receivers.fields:
             return self._pull_back(curvature * data, with_fields=False)
         model.unknowns.set_direction(direction)
-        result = np.zeros(model.unknowns.ghosted_size)
+        result, sources = np.zeros(model.unknowns.ghosted_size), []
         with at.active():
             if slope is not None and (self._first_order is None or not np.array_equal(self._first_order[0], slope)):
                 self._first_order = slope.copy(), self._adjoints(slope, with_fields=True)
@@ -166,9 +182,11 @@ class SteadySolution(Solution):
                     functional += [(terms, _ONE) for terms in model.field_curvatures]
                 else:
                     functional += self._change_in_lagrangian(experiment, slope)
-                source = self._adjoint_source(experiment, functional)
+                sources.append(self._adjoint_source(experiment, functional))
                 result += self._explicit(functional)
-                result += at.through_equation(experiment, model.system.solve(source, transpose=True), source)
+            solve = partial(model.system.solve, transpose=True)
+            adjoints = solve(np.array(sources)) if len(sources) > 1 else map(solve, sources)
+            result += at.through_equations(dict(zip(fields, zip(sources, adjoints, strict=True), strict=True)))
         return self._over_groups(model.unknowns.collect(result))
 
     def _change_in_lagrangian(self, experiment: int, slope: Array) -> list[tuple[Terms | None, Array]]:

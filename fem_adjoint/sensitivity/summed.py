@@ -85,6 +85,8 @@ class SummedSolution(Solution):
                 assert np.array_equal(places, same)
                 block += weight * more
             yield places, block
+        for stream in streams:  # A group with no rows still takes its share of the solves.
+            next(stream, None)
 
     def _second_order(self, direction: Array, curvature: Array, slope: Array | None) -> Array:
         result = self._pull_back(curvature * self._tangent(direction), False)
