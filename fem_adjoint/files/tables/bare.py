@@ -9,7 +9,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.files.keys import Settings
 from fem_adjoint.files.tables.layout import filled_width, find_layout
 from fem_adjoint.files.tables.notes import rows_named
-from fem_adjoint.files.tables.numbers import find_decimal, is_missing, is_number, to_numbers
+from fem_adjoint.files.tables.numbers import find_decimal, is_number, to_numbers
 from fem_adjoint.files.tables.records import NPY, load_array, open_records
 from fem_adjoint.files.tables.unpack import unpack
 from fem_adjoint.files.wording import blame, quoted

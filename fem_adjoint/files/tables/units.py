@@ -32,9 +32,8 @@ def scale_factors(entry: Settings) -> dict[str, float]:
 def _project(projection: str, columns: Columns, rows: NDArray[np.int64] | None) -> None:
     import pyproj
 
-    if not {"x", "y"} <= columns.keys():
+    if ("x" in columns) != ("y" in columns):
         raise InputError("`projection` needs columns x and y, of longitude and latitude")
-    rows = np.arange(1, len(columns["x"]) + 1) if rows is None else rows
     try:
         system = pyproj.CRS(projection)
         transformer = pyproj.Transformer.from_crs("EPSG:4326", system, always_xy=True)
@@ -44,6 +43,7 @@ def _project(projection: str, columns: Columns, rows: NDArray[np.int64] | None) 
         raise InputError(f"`projection`: {quoted(projection)} is not a map projection, so it gives no lengths")
     for x, y in (("x", "y"), ("x2", "y2")):
         if x in columns and y in columns:
+            rows = np.arange(1, len(columns[x]) + 1) if rows is None else rows
             wrong = (abs(columns[x]) > 360) | (abs(columns[y]) > 90)
             if wrong.any():
                 raise InputError(f"{rows_named(rows[wrong])}: {x} and {y} are no longitude and latitude in degrees")
