@@ -65,3 +65,8 @@ def pytest_runtest_logreport(report):
     if report.failed and MPI.COMM_WORLD.size > 1:
         print(f"\nrank {MPI.COMM_WORLD.rank}: {report.nodeid}\n{report.longreprtext}", file=sys.__stderr__, flush=True)
         MPI.COMM_WORLD.Abort(1)
+
+
+def pytest_collection_modifyitems(items):
+    if MPI.COMM_WORLD.size > 2:
+        items[:] = [item for item in items if any(mark.kwargs.get("three") for mark in item.iter_markers("parallel"))]

@@ -7,6 +7,7 @@ from typing import Any
 from fem_adjoint.domain.domain import Domain
 from fem_adjoint.files.build.entries import entry_values, new_unknown
 from fem_adjoint.files.build.rows import PointRows, SourceRows, point_rows, source_rows
+from fem_adjoint.files.build.series import time_series
 from fem_adjoint.files.build.values import Symbols, expression
 from fem_adjoint.files.problem import ProblemSpec, check_dimension
 from fem_adjoint.files.wording import blame
@@ -29,7 +30,10 @@ class Context:
         self.constants = dict(names or {})
         for name, value in self.settings["constants"].items():
             with blame(f"constants.{name}"):
-                self.constants[name] = expression(domain, value, names or {})
+                in_time = isinstance(value, dict) and "times" in value
+                self.constants[name] = (
+                    time_series(self.mesh, name, value) if in_time else expression(domain, value, names or {})
+                )
         self._unknowns, self._rows = {}, dict[str, PointRows]()
         for name, keys in self.settings["unknowns"].items():
             sources = self.sources.count if keys.get("on") == "sources" else 0
@@ -60,7 +64,8 @@ class Context:
         """The rows of one set of data at points. Its file is read once."""
         key = f"{section}.{index}"
         if key not in self._rows:
-            timed, entry = "time" in self.settings, self.settings[section][index]
+            entry = self.settings[section][index]
+            timed = "time" in self.settings and "window" not in entry
             self._rows[key] = point_rows(entry, key, self.dimension, timed, self.sources, self.ranks.world)
         return self._rows[key]
 

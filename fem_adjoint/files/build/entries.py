@@ -10,7 +10,9 @@ from dolfinx import fem
 
 from fem_adjoint.domain.domain import Domain
 from fem_adjoint.domain.points import CellPoints
+from fem_adjoint.equations.series import TimeSeries
 from fem_adjoint.errors import InputError
+from fem_adjoint.files.build.series import series_values, time_series
 from fem_adjoint.files.build.values import Symbols, expression, sampled
 from fem_adjoint.files.keys import Settings
 from fem_adjoint.forms.layout import Array
@@ -23,7 +25,9 @@ from fem_adjoint.unknowns.unknown import Unknown
 def new_unknown(domain: Domain, name: str, keys: Settings, sources: int) -> Unknown:
     """An unknown of the kind that the keys ask for, at zero."""
     mesh, on = domain.mesh, keys.get("on")
-    if "blocks" in keys:
+    if "times" in keys:
+        coefficient = time_series(mesh, name, keys)
+    elif "blocks" in keys:
         coefficient = blocks(mesh, keys["blocks"], 0.0, name)
     elif on == "regions":
         coefficient = regions(domain, 0.0, name)
@@ -42,6 +46,8 @@ def entry_values(domain: Domain, unknown: Unknown, value: Any, constants: Symbol
         return unknown.scatter(value)
     if not isinstance(value, str | dict):
         return np.full(unknown.local_size, float(value))
+    if isinstance(unknown.symbol, TimeSeries):
+        return unknown.scatter(series_values(unknown.symbol, value))
     if unknown.kind == "sources":
         raise InputError("an unknown on sources takes a number, or a list with one for each source")
     if isinstance(value, dict) and "file" in value and unknown.distributed:

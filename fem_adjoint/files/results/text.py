@@ -54,7 +54,11 @@ def data_columns(solution: Any) -> dict[str, Any]:
     for column in (observed, predicted):
         column[data.logarithmic] = np.exp(column[data.logarithmic])
     sigma[data.logarithmic] *= np.where(np.isnan(observed), predicted, observed)[data.logarithmic]
-    return {"observed": observed, "sigma": sigma, "predicted": predicted}
+    # The logarithm is that of a datum's size, and its set keeps the sign.
+    signs = np.concatenate(
+        [np.ones(each.size) * getattr(each, "signs", 1) for each in solution.model.observations] + [[]]
+    )
+    return {"observed": signs * observed, "sigma": sigma, "predicted": signs * predicted}
 
 
 def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

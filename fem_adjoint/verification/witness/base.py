@@ -19,6 +19,24 @@ from fem_adjoint.verification.witness.twins import Twins
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 
 
+@contextmanager
+def _ghosts_counted_once() -> Iterator[None]:
+    """dolfinx-adjoint 0.4 adds a Hessian's terms to a vector whose ghosts already hold sums, and sums those again."""
+    module = dolfinx_adjoint.blocks.solvers
+    assemble = module.assemble_compiled_form
+
+    def without_ghosts(form: Any, tensor: Any = None) -> Any:
+        if tensor is not None:
+            tensor.array[tensor.index_map.size_local * tensor.block_size :] = 0
+        return assemble(form, tensor)
+
+    module.assemble_compiled_form = without_ghosts
+    try:
+        yield
+    finally:
+        module.assemble_compiled_form = assemble
+
+
 class Witness:
     """The forward problem on a private tape, at the values that the unknowns hold.
 
@@ -78,7 +96,7 @@ class Witness:
         annotating = pyadjoint.annotate_tape()
         pyadjoint.continue_annotation()
         try:
-            with pyadjoint.set_working_tape(self._private), safe_cache(self.comm):
+            with pyadjoint.set_working_tape(self._private), safe_cache(self.comm), _ghosts_counted_once():
                 yield
         finally:
             if not annotating:

@@ -44,7 +44,19 @@ class Twins:
         """The form in taped functions. Known functions are copied, with the values that they hold now."""
         replaced = replaced or {}
         twins = {each: self._in_form(each) for each in terminals(form) if each not in replaced}
-        return with_common_tags(ufl.replace(form, twins | replaced))
+        integrals = [
+            each.reconstruct(self._with_sides(each.integrand())) if each.integral_type() == "interior_facet" else each
+            for each in form.integrals()
+        ]
+        return with_common_tags(ufl.replace(ufl.Form(integrals), twins | replaced))
+
+    def _with_sides(self, node: Any) -> Any:
+        """On an interior facet a function needs a side, and an unknown number becomes a function."""
+        if isinstance(node, ufl.Constant) and node in self.taped:
+            return node("+")
+        if node._ufl_is_terminal_ or isinstance(node, ufl.classes.Restricted):
+            return node
+        return node._ufl_expr_reconstruct_(*map(self._with_sides, node.ufl_operands))
 
     def _in_form(self, symbol: Any) -> Any:
         if symbol not in self.taped:
@@ -52,9 +64,9 @@ class Twins:
         if not isinstance(symbol, ufl.Constant):
             return self.taped[symbol]
         if symbol not in self._in_forms:
-            # UFL differentiates only by functions; a continuous one needs no side on an interior facet.
+            # UFL differentiates only by functions.
             mesh = next(iter(self._unknowns)).mesh
-            uniform = dolfinx_adjoint.Function(fem.functionspace(mesh, ("Lagrange", 1, symbol.ufl_shape)))
+            uniform = dolfinx_adjoint.Function(fem.functionspace(mesh, ("DG", 0, symbol.ufl_shape)))
             width = len(storage(symbol))
             tiles = sparse.kron(np.ones((len(uniform.x.array) // width, 1)), sparse.eye_array(width), format="csr")
             LinearMap(self.comm, uniform, [(self.taped[symbol], owned_part(uniform.function_space) @ tiles)])

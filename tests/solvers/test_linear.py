@@ -1,0 +1,112 @@
+import gc
+import logging
+import resource
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from cases import close, conduction, everything, random_vector
+from dolfinx import fem
+
+import fem_adjoint as fa
+from fem_adjoint.solvers.choice import Traits, choose
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("build", [conduction, everything])
+def test_multigrid_gives_the_kernel_of_a_factorisation(build):
+    iterative = build(solver="multigrid")
+    np.testing.assert_allclose(iterative.solve().kernel(), build().solve().kernel(), atol=1e-8)
+    assert not iterative.solver.direct
+
+
+@pytest.mark.parallel
+def test_multigrid_for_elasticity_gets_the_rigid_body_modes(monkeypatch):
+    def iterations():
+        domain = fa.Domain.box([[0, 8], [0, 1]], [96, 12])
+        space = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
+        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        clamped = [fa.Value(space.sub(i), domain.facets("xmin"), 0.0) for i in range(2)]
+        a = (ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) + ufl.div(u) * ufl.div(v)) * ufl.dx
+        model = fa.Model(fa.LinearEquation(a, v[1] * ufl.dx, clamped), solver="multigrid")
+        model.solve()
+        return model.solver.iterations
+
+    with_modes = iterations()
+    monkeypatch.setattr("fem_adjoint.solvers.linear.LinearSolver._attach", lambda *_: None)
+    assert with_modes < min(40, 0.8 * iterations())
+
+
+def test_the_solver_is_chosen_from_the_problem():
+    plane = Traits(66_049, 2, True, True, solves=256, memory=12e9, ranks=1, vector_valued=False)
+    volume = replace(plane, dimension=3)
+    assert choose("auto", plane, {})[1] == "Cholesky by mumps, AMF ordering"
+    assert choose("auto", volume, {})[1] == "Cholesky by mumps, METIS ordering"
+    assert choose("auto", replace(plane, symmetric=False), {})[1].startswith("LU")
+    assert choose("auto", replace(volume, size=10**6, solves=2), {})[1] in ("cg with gamg", "cg with hypre")
+    assert choose("auto", replace(volume, memory=1e8), {})[1].startswith("cg")
+
+
+@pytest.mark.parallel
+def test_a_solve_that_does_not_converge_raises_with_the_reason():
+    with pytest.raises(fa.SolveError, match="DIVERGED_(ITS|MAX_IT) after 2 iterations"):
+        conduction(petsc_options={"pc_type": "none", "ksp_max_it": 2}).solve()
+
+
+def test_any_petsc_option_is_passed_and_a_misspelt_one_is_named(caplog):
+    with caplog.at_level(logging.INFO, "fem_adjoint"):
+        model = conduction(petsc_options={"-pc_type": "jacobi", "ksp_type": "bcgs", "ksp_rtoll": 1})
+        close(model.solve().predicted, conduction().solve().predicted, 1e-9)
+    assert "bcgs with jacobi" in caplog.text
+    assert [line for line in caplog.messages if "did not use" in line] == [
+        "PETSc did not use the option ksp_rtoll; is it misspelt, or meant for another solver?"
+    ]
+
+
+def test_the_symbolic_factorisation_is_kept_between_models():
+    from petsc4py import PETSc
+
+    PETSc.Log.begin()
+    model, phases = conduction(), [PETSc.Log.Event(name) for name in ("MatCholFctrSym", "MatCholFctrNum")]
+    model.solve()
+    before = [phase.getPerfInfo()["count"] for phase in phases]
+    model.solve(model.unknowns.values + 1).gradient()
+    assert [phase.getPerfInfo()["count"] for phase in phases] == [before[0], before[1] + 1]
+
+
+def resident_bytes():
+    gc.collect()
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize()
+
+
+@pytest.mark.parallel
+def test_memory_is_flat_over_200_gradients():
+    model = conduction(cells=48)
+    m, v, sizes = model.unknowns.values, random_vector(model), []
+    for step in range(220):
+        model.solve(m + 1e-3 * step * v).gradient()
+        sizes += [resident_bytes()] if step in (19, 219) else []
+    # One field kept for each gradient would add 3.8 MB.
+    assert sizes[1] - sizes[0] < 1.5e6
+
+
+@pytest.mark.parallel
+def test_3000_solves_and_kernel_rows_leave_communicators_to_spare():
+    def spare():
+        made = []
+        try:
+            while len(made) < 1500:
+                made.append(MPI.COMM_WORLD.Dup())
+        except MPI.Exception:
+            pass
+        return len([each.Free() for each in made])
+
+    model = conduction(cells=2)
+    m, before = model.unknowns.values, spare()
+    for step in range(3000):
+        row = model.solve(m + 1e-4 * step).kernel(0)
+    assert np.isfinite(row).all() and spare() > before - 20
