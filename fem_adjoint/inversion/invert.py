@@ -31,7 +31,7 @@ def invert(
     huber: float | None = None,
     target_chi2: float | None = None,
     max_iterations: int | None = None,
-    tolerance: float = 1e-8,
+    tolerance: float | None = None,
     rank: int | None = None,
     restart: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -45,7 +45,8 @@ def invert(
         huber: residuals beyond this many sigma cost linearly, not quadratically.
         target_chi2: choose the weight so that the misfit per datum is this. Without it the weight is 1.
         max_iterations: 100 by default, and 2000 for "lbfgs".
-        tolerance: stop when the cost can fall by no more than this fraction of itself.
+        tolerance: stop when the cost can fall by no more than this fraction of itself. By default 1e-8, or
+            1e-4 with ``target_chi2``, whose weight is itself found only to about 1 %.
         rank: make the uncertainty low-rank, from at most this many Hessian actions. By default it is exact where
             the kernel fits, and otherwise takes up to 200.
         restart: a file to which the state is saved at each iteration. ``resume`` continues from it.
@@ -61,6 +62,7 @@ def invert(
     if resume and restart is None:
         raise InputError("resume needs restart, the path of the file to resume from")
 
+    tolerance = tolerance or (1e-4 if target_chi2 else 1e-8)
     cost = Cost(model, priors, huber)
     sizes = Sizes.of(cost)
     _check_data(cost, sizes, target_chi2)

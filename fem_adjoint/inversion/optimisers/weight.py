@@ -61,6 +61,8 @@ def choose_weight(quadratic: Explicit, target: float) -> float:
 def search_weight(run: Run, minimise: Callable[[float], bool], tolerance: float, target: float) -> bool:
     """With no kernel to hand: minimise roughly at one weight after another, each from the last model."""
     state = run.state
+    if run.iteration == 0 and not state.trials:
+        state.weight = _heavy_weight(run)
     while state.searching:
         if not minimise(max(tolerance, 1e-4)):
             return False
@@ -76,6 +78,13 @@ def search_weight(run: Run, minimise: Callable[[float], bool], tolerance: float,
         state.weight, state.settled, state.gain = following, None, 1.0
         run.save()
     return minimise(tolerance)
+
+
+def _heavy_weight(run: Run) -> float:
+    """A tenth of the data's curvature over the prior's, along the first step. From there down, each search is short."""
+    step = run.norm(run.point.data_slope)
+    data, prior = (run.vectors.dot(step, action(step)) for action in (run.point.gauss_newton, run.prior.precision))
+    return data / prior / 10 if data > 0 and prior > 0 else 1.0
 
 
 def _next_weight(trials: list[list[float]], goal: float) -> float | None:

@@ -92,8 +92,14 @@ def weighted_kernel(point: Point) -> Array:
     if not len(cost.rows):
         return np.zeros((0, len(point.m)))
     rows = None if len(cost.rows) == cost.model.data.size else cost.rows
-    kernel = point.solution.kernel(rows) * np.sqrt(point.weights)[:, None]
-    # Where terms of G cancel, rounding leaves a column of noise. With no prior to outweigh it, it would look like data.
+    kernel = point.solution.kernel(rows)
+    kernel *= np.sqrt(point.weights)[:, None]
+    return without_noise(point, kernel)
+
+
+def without_noise(point: Point, kernel: Array) -> Array:
+    """Where terms of G cancel, rounding leaves a column of noise. With no prior, it would look like data."""
+    cost = point.cost
     rounding = 1e-11 * np.linalg.norm(point.solution.predicted[cost.rows] * np.sqrt(point.weights))
     for block, part in cost.prior:
         if block.free and block.unknown.kind in ("number", "regions"):

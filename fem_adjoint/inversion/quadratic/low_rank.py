@@ -7,6 +7,7 @@ from scipy import linalg
 
 from fem_adjoint.inversion import noise
 from fem_adjoint.inversion.cost import Point
+from fem_adjoint.inversion.quadratic.base import without_noise
 from fem_adjoint.inversion.quadratic.data_space import DataSpace
 from fem_adjoint.inversion.vectors import Array
 
@@ -64,7 +65,7 @@ class LowRank(DataSpace):
         # Eigenvectors have no fixed signs; fixing them makes draws the same on any number of ranks.
         directions *= np.sign(noise.normal((6,), np.arange(len(values)), range(1)) @ directions)
         added = (directions[:, kept] / np.sqrt(values[kept])).T / scale @ actions
-        self.kernel = np.vstack([self.kernel, self.vectors.agree(added)])
+        self.kernel = np.vstack([self.kernel, self.vectors.agree(without_noise(self.point, added))])
         self._grams, self._state = {}, ()
         return float(np.trace(core)) / len(probes)
 
