@@ -81,6 +81,20 @@ def ranks_on_node(world: MPI.Intracomm) -> int:
     return size
 
 
+def share_cores(world: MPI.Intracomm) -> None:
+    """Give BLAS no more threads than this rank's share of the cores, unless the user has chosen a number."""
+    mine = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    node = world.Split_type(MPI.COMM_TYPE_SHARED)
+    rivals = sum(bool(mine & cores) for cores in node.allgather(mine))
+    node.Free()
+    if rivals > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"} & os.environ.keys():
+        # SciPy has a BLAS of its own, which must be loaded to be limited.
+        import scipy.linalg  # noqa: F401
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(max(1, len(mine) // rivals))
+
+
 def available_memory(world: MPI.Intracomm) -> int:
     """Bytes that each rank may use: the least, over ranks, of its share of the machine and of any cap."""
     import resource

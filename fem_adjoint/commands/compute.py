@@ -73,7 +73,9 @@ def compute(spec: ProblemSpec, options: argparse.Namespace, world: MPI.Intracomm
 
 def _run(outcome: Outcome, options: argparse.Namespace, timings: _Timings) -> None:
     model, command = outcome.problem.model, outcome.command
-    log.info("%s: %s data, %s unknowns", outcome.problem.spec.title, f"{model.data.size:,}", f"{model.unknowns.size:,}")
+    log.info(
+        "%s (data: %s; unknowns: %s)", outcome.problem.spec.title, f"{model.data.size:,}", f"{model.unknowns.size:,}"
+    )
     _require_enough(model, command)
     if command == "invert":
         from fem_adjoint.commands.invert import invert

@@ -22,6 +22,7 @@ from dolfinx import default_scalar_type, fem, jit
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.measures import with_common_tags
+from fem_adjoint.forms.rules import without_lone_points
 from fem_adjoint.parallel import on_root, together
 
 _compile = jit.ffcx_jit
@@ -29,7 +30,7 @@ _compile = jit.ffcx_jit
 
 def compile_form(form: Any) -> Any:
     """``dolfinx.fem.form``, through the safe cache. Collective."""
-    form = with_common_tags(form)
+    form = without_lone_points(with_common_tags(form))
     options = _ready(form.ufl_domain().ufl_cargo().comm, form)
     return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
@@ -60,6 +61,7 @@ def safe_cache(comm: MPI.Comm) -> Iterator[None]:
     """Send other libraries' compiles through the safe cache too. All ranks of ``comm`` must compile the same."""
 
     def cached(_: Any, source: Any, form_compiler_options: Any = None, jit_options: Any = None) -> Any:
+        source = without_lone_points(source)
         options = jit_options if "cache_dir" in (jit_options or {}) else _ready(comm, source, form_compiler_options)
         return _compile(MPI.COMM_SELF, source, form_compiler_options, options)
 

@@ -18,7 +18,7 @@ import scipy.sparse as sparse
 import ufl
 import ufl.classes as nodes
 from numpy.typing import NDArray
-from ufl.algorithms import extract_arguments
+from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
@@ -74,6 +74,9 @@ class PointExpression:
         expression = apply_derivatives(apply_algebra_lowering(ufl.as_ufl(expression)))
         self.spaces = [argument.ufl_function_space() for argument in extract_arguments(expression)]
         self._numbers = [argument.number() for argument in extract_arguments(expression)]
+        for space in (*self.spaces, *(each.ufl_function_space() for each in extract_coefficients(expression))):
+            if not isinstance(space, PointSpace) and space.element.needs_dof_transformations:
+                space.mesh.topology.create_entity_permutations()  # collective, the first time
         expression = apply_function_pullbacks(expression)
         for _ in range(2):
             expression = apply_derivatives(apply_geometry_lowering(expression))

@@ -13,7 +13,7 @@ from fem_adjoint.equations.fixed import holds
 from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.observations.data import Data
-from fem_adjoint.parallel import Ranks, available_memory, split_ranks
+from fem_adjoint.parallel import Ranks, available_memory, share_cores, split_ranks
 from fem_adjoint.sensitivity.logarithm import with_logarithms
 from fem_adjoint.sensitivity.solution import Solution
 from fem_adjoint.solvers.options import command_line_options, normalised
@@ -58,6 +58,7 @@ class Model:
         self.method, self.petsc_options = solver, command_line_options() | normalised(petsc_options)
         self.memory_per_rank = available_memory(self.ranks.world)
         self.memory = self.memory_per_rank / 4 if memory is None else memory
+        share_cores(self.ranks.world)
         self._require_alike_groups()
         self._prepare()
 

@@ -1,0 +1,60 @@
+"""What the benchmarks share: a row of the table, timing, and running a job in processes of its own."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parents[1]
+# Taken before MPI starts, since it adds variables that would make a child take itself for part of this job.
+_ENVIRONMENT = dict(os.environ)
+
+
+@dataclass(frozen=True)
+class Row:
+    case: str
+    measured: str
+    target: str
+    met: bool
+
+
+def timed[T](work: Callable[[], T]) -> tuple[float, T]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def fastest(works: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The least time of each. They take turns, so that a slow spell of the machine meets them all."""
+    rounds = [{name: timed(work)[0] for name, work in works.items()} for _ in range(repeats)]
+    return {name: min(each[name] for each in rounds) for name in works}
+
+
+def launch(*arguments: Any, ranks: int = 1, check: bool = True, **options: Any) -> subprocess.CompletedProcess[str]:
+    """Run Python with these arguments."""
+    beside = Path(sys.executable).parent / "mpiexec"
+    launcher = [beside if beside.exists() else shutil.which("mpiexec"), "-n", ranks] if ranks > 1 else []
+    words = [str(word) for word in (*launcher, sys.executable, *arguments)]
+    result = subprocess.run(words, cwd=ROOT, env=_ENVIRONMENT, capture_output=True, text=True, **options)
+    if check and result.returncode:
+        raise RuntimeError(f"{' '.join(words)} failed:\n{result.stdout[-2000:]}{result.stderr[-4000:]}")
+    return result
+
+
+def job(function: Callable[..., Any], *arguments: Any, ranks: int = 1) -> Any:
+    """Call a function of a benchmark's module in new processes, and return what rank 0 returned."""
+    call = f"from {function.__module__} import {function.__name__} as f; r = f(*{arguments!r})"
+    report = "import json; from mpi4py import MPI; MPI.COMM_WORLD.rank or print(json.dumps(r))"
+    return json.loads(launch("-c", f"{call}; {report}", ranks=ranks).stdout.splitlines()[-1])
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith("VmHWM")).split()[1])
