@@ -26,7 +26,7 @@ _MOST_DATA_LISTED = 12
 def render(outcome: Outcome) -> str:
     """Collective. Rank 0 gets the page, and the others an empty string."""
     model = outcome.solution.model
-    pictures = ModelPictures(model)
+    pictures, when = ModelPictures(model), " at the end" * hasattr(model, "times")
     with matplotlib.style.context("default"):
         sections: dict[str, list[Item]] = {
             "Check": [] if outcome.check is None else [Text(str(outcome.check), "listing")],
@@ -37,7 +37,7 @@ def render(outcome: Outcome) -> str:
             "Where to measure next": _candidates(outcome.candidates),
             "Kernels": _kernels(outcome, pictures),
             "Gradient": _gradient(outcome, pictures),
-            "Field": [Picture(*each) for each in pictures.field(outcome.solution.field, "u")],
+            "Field": [Picture(*each) for each in pictures.field(outcome.solution.field, "u" + when)],
         }
         if model.ranks.world.rank > 0:
             return ""
@@ -52,7 +52,7 @@ def _opening(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
         "observed": observed if observed < model.data.size else None,
         "unknowns": model.unknowns.size,
         "cells": model.mesh.topology.index_map(model.mesh.topology.dim).size_global,
-        "misfit E": solution.misfit,
+        "misfit E": solution.misfit if observed or model.data.has_field_misfit else None,
         "E per observed datum": solution.misfit / observed if observed and not model.data.has_field_misfit else None,
     }
     if posterior is not None:
@@ -113,7 +113,14 @@ def _model(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
         columns = {"start": model.unknowns.values, "most probable": m, "standard deviation": std}
         items = [Text(about), _listed(model, columns)]
     names = [each.name for each in model.unknowns if each.kind == "regions" or not _is_listed(each)]
-    return items + [Picture(*each) for name in names for each in pictures.values(name, m, std)]
+    for name in names:
+        values = m[model.unknowns.slices[name]]
+        ends = set().union(*model.comm.allgather({values.min(), values.max()} if len(values) else set()))
+        if len(ends) > 1 or std is not None:
+            items += [Picture(*each) for each in pictures.values(name, m, std)]
+        elif name in _drawn(model):
+            items.append(Text(f"{name} is {written(ends.pop())} throughout."))
+    return items
 
 
 def _data(solution: Any) -> list[Item]:

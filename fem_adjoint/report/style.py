@@ -1,5 +1,6 @@
 """What all the pictures share: colours, axes placed in inches, and text that stays text."""
 
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -14,8 +15,8 @@ from fem_adjoint.forms.layout import Array
 type Drawing = Callable[[], Figure]
 
 PREDICTED, OBSERVED, GUIDE = "#1f5fa8", "#222222", "#999999"
-_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.95, 0.2, 0.55, 0.35, 1.1
-_LONGEST_TEXT = 60
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.95, 0.2, 0.55, 0.35, 1.2
+_LONGEST_TEXT, _LETTERS_PER_INCH = 60, 15
 
 
 def plain(text: str) -> str:
@@ -60,12 +61,14 @@ def colour_bar(image: Any, axes: Axes, text: str, values: Array) -> None:
     beyond = bool((finite < norm.vmin).any()) + 2 * bool((finite > norm.vmax).any())
     bar = axes.figure.colorbar(image, cax=axes, extend=("neither", "min", "max", "both")[beyond])
     _plain_numbers(axes)
-    power = int(np.floor(np.log10(max(-norm.vmin, norm.vmax))))
+    power, factor = int(np.floor(np.log10(max(-norm.vmin, norm.vmax)))), ""
     if not isinstance(norm, colors.LogNorm) and not -3 < power < 5:
         axes.yaxis.set_major_formatter(lambda value, _: f"{round(value / 10.0**power, 9) + 0.0:g}".replace("-", "−"))
-        bar.set_label(f"{plain(text)}  (× 1e{power})")
-    else:
-        bar.set_label(plain(text))
+        factor = f" (×\N{NO-BREAK SPACE}1e{power})"
+    letters = round(
+        _LETTERS_PER_INCH * axes.get_position(original=True).height * axes.figure.bbox.height / axes.figure.dpi
+    )
+    bar.set_label(textwrap.fill(plain(text) + factor, max(letters, 24), break_long_words=False), fontsize=9)
 
 
 def _plain_numbers(axes: Axes) -> None:

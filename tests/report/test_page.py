@@ -98,6 +98,7 @@ def test_a_failed_check_stands_out_and_the_pictures_do_not_depend_on_the_ranks(p
     together = page(WORLD)
     if WORLD.rank == 0:
         assert together.texts["h2"] == ["Check", "Model", "Data", "Gradient", "Field"]
+        assert "m is 0 throughout." in together.texts["p"]
         assert "The check failed." in together.texts["p"] and "FAILED dot product" in together.texts["pre"][0]
         for first, second in zip(together.images, page(MPI.COMM_SELF).images, strict=True):
             assert np.abs(first - second).mean() < 1e-4
