@@ -1,6 +1,5 @@
 """The most probable model."""
 
-import hashlib
 import logging
 import os
 from functools import partial
@@ -18,6 +17,7 @@ from fem_adjoint.inversion.posterior import Posterior
 from fem_adjoint.inversion.prior.joint import Priors
 from fem_adjoint.inversion.restart import RestartFile
 from fem_adjoint.inversion.sizes import Sizes
+from fem_adjoint.inversion.vectors import digest
 
 log = logging.getLogger("fem_adjoint")
 ITERATIONS = {"gauss-newton": 100, "newton-cg": 100, "lbfgs": 2000}
@@ -106,9 +106,11 @@ def _check_data(cost: Cost, sizes: Sizes, target: float | None) -> None:
 def _problem(cost: Cost, target: float | None, fingerprint: str) -> dict[str, Any]:
     """What a restart file has to share with this inversion. The method and the stopping rules may change."""
     data = cost.model.data
-    values = np.concatenate([cost.rows, data.observed[cost.rows], data.sigma[cost.rows]]).astype("<f8")
+    sigma = data.sigma[cost.rows]
     return {
-        "the data": hashlib.sha256(values.tobytes()).hexdigest(),
+        "the number of data": [len(cost.rows), data.size],
+        "the data": digest(cost.rows, data.observed[cost.rows] / sigma).tolist(),
+        "the data's sigma": digest(cost.rows, np.log(sigma)).tolist(),
         **cost.prior.settings,
         "huber": None if cost.huber is None else float(cost.huber),
         "target_chi2": None if target is None else float(target),

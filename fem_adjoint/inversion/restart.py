@@ -6,6 +6,7 @@ then renamed, so a kill at any moment leaves the previous one whole.
 
 import json
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,7 @@ class RestartFile:
     def save(self, m: Array, state: dict[str, Any]) -> None:
         world, partial = self._ranks.world, self.path.with_name(self.path.name + ".partial")
         values = self._exchange.add(m[self._order]).astype("<f8")
-        header = {"kind": KIND, "format": FORMAT, "checksum": self._checksum(values), "problem": self._problem}
+        header = {"kind": KIND, "format": FORMAT, "checksum": self._checksum(values, state), "problem": self._problem}
         line = world.bcast(json.dumps(header | {"state": state}).encode() + b"\n")
 
         def begin() -> None:
@@ -64,7 +65,7 @@ class RestartFile:
         with together(world), self.path.open("rb") as file:
             file.seek(offset + 8 * self._share.start)
             values = np.frombuffer(file.read(8 * len(self._share)), dtype="<f8")
-        if self._checksum(values) != header["checksum"]:
+        if self._checksum(values, header["state"]) != header["checksum"]:
             raise self._refusal("it is damaged")
         m = np.empty(len(self._order))
         m[self._order] = self._exchange.fetch(values.astype(np.float64))
@@ -96,11 +97,11 @@ class RestartFile:
             raise self._refusal("it is cut short or damaged")
         return header, len(line)
 
-    def _checksum(self, values: Array) -> int:
+    def _checksum(self, values: Array, state: dict[str, Any]) -> int:
         """Sums of integers are exact, so this does not depend on the shares."""
         places = np.arange(self._share.start, self._share.stop, dtype=np.uint64)
         local = np.sum(values.view("<u8") * (2 * places + 1), dtype=np.uint64)
-        return int(self._ranks.mesh.allreduce(int(local)) % 2**64)
+        return int((self._ranks.mesh.allreduce(int(local)) + zlib.crc32(json.dumps(state).encode())) % 2**64)
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"cannot resume from {self.path}: {reason}; run without resuming to start afresh")

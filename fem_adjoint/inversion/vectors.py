@@ -59,3 +59,10 @@ class Vectors:
         done = np.ascontiguousarray(work(mine) if len(mine) else mine)
         self.ranks.across.Allgatherv(done, [result, [part.size for part in parts]])
         return result
+
+
+def digest(indices: Indices, values: Array) -> Array:
+    """A few sums that tell two sets of values apart, up to rounding. They add up over the ranks."""
+    weights = 1.5 + np.sin(1.0 + indices * np.sqrt(2.0))
+    finite = np.where(np.isfinite(values), values, 0.0)
+    return np.array([np.maximum(finite, 0.0), np.minimum(finite, 0.0), np.isinf(values)]) @ weights

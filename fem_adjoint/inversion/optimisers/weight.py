@@ -97,6 +97,8 @@ def _next_weight(trials: list[list[float]], goal: float) -> float | None:
         other = opposite[-1]
         fraction = np.log(goal / misfit) / np.log(other[1] / misfit) if misfit * other[1] > 0 else 0.5
         return float(weight * (other[0] / weight) ** np.clip(fraction, 0.1, 0.9))
-    if len(trials) > 1 and penalty > 0 and _levelled((trials[-2][1], trials[-2][2]), (misfit, penalty)):
+    # Total variation holds a model quite flat over a range of heavy weights, which is not the end of the range.
+    stuck = goal < misfit >= (1 - CLOSE) * trials[0][1] and len(trials) < 10
+    if len(trials) > 1 and penalty > 0 and not stuck and _levelled((trials[-2][1], trials[-2][2]), (misfit, penalty)):
         return None
     return weight * (10.0 if misfit < goal else 0.1)

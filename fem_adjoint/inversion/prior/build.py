@@ -18,7 +18,7 @@ from fem_adjoint.inversion.prior.nodes import node_stencil
 from fem_adjoint.inversion.prior.stencil import Stencil
 from fem_adjoint.inversion.prior.terms import Squares, Variation
 from fem_adjoint.inversion.priors import Bounds, Gaussian, Matern, Prior, Smoothness, TotalVariation
-from fem_adjoint.inversion.vectors import Array, Vectors
+from fem_adjoint.inversion.vectors import Array, Vectors, digest
 
 
 class BlockBuilder:
@@ -111,7 +111,7 @@ class BlockBuilder:
             raise self._error(key, f"must be one number or one for each of the unknown's {unknown.size} values")
         if self._vectors.any(~np.isfinite(values) if finite else np.isnan(values)):
             raise self._error(key, "must be finite" if finite else "must not be NaN")
-        self.settings[f"{key} in {self._label}"] = digest(self._vectors, unknown, values)
+        self.settings[f"{key} in {self._label}"] = self._vectors.total(digest(unknown.indices, values)).tolist()
         return values
 
     def _positive(self, key: str, count: int) -> Array:
@@ -131,11 +131,3 @@ class BlockBuilder:
 
     def _error(self, key: str, reason: str) -> InputError:
         return InputError(f"{key} in {self._label} {reason}")
-
-
-def digest(vectors: Vectors, unknown: Any, values: Array) -> list[float]:
-    """A few sums that tell two sets of values apart, up to rounding, however they are spread over ranks."""
-    weights = 1.5 + np.sin(1.0 + unknown.indices.astype(np.float64) * np.sqrt(2.0))
-    finite = np.where(np.isfinite(values), values, 0.0)
-    parts = (np.maximum(finite, 0.0), np.minimum(finite, 0.0), np.isinf(values))
-    return [vectors.dot(weights, part.astype(np.float64)) for part in parts]

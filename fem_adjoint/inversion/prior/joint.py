@@ -8,9 +8,9 @@ import numpy as np
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.inversion.prior.block import Block
-from fem_adjoint.inversion.prior.build import BlockBuilder, digest
+from fem_adjoint.inversion.prior.build import BlockBuilder
 from fem_adjoint.inversion.priors import Prior
-from fem_adjoint.inversion.vectors import Array, Mask, Vectors
+from fem_adjoint.inversion.vectors import Array, Mask, Vectors, digest
 
 type Priors = Mapping[str, Prior | Sequence[Prior]]
 
@@ -32,7 +32,8 @@ class JointPrior:
             built = BlockBuilder(self.vectors, model.mesh, unknown, self.start[part], listed)
             self.low[part], self.high[part] = built.low, built.high
             self.settings[f"the unknown {unknown.name!r}"] = f"{unknown.kind} {unknown.size}"
-            self.settings[f"the start of {unknown.name!r}"] = digest(self.vectors, unknown, self.start[part])
+            sums = self.vectors.total(digest(unknown.indices, self.start[part]))
+            self.settings[f"the start of {unknown.name!r}"] = sums.tolist()
             self.settings |= built.settings
             self._blocks.append((built.block, part))
         self.bounded = self.vectors.any(np.isfinite(self.low) | np.isfinite(self.high))
