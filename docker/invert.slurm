@@ -21,6 +21,6 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 export XDG_CACHE_HOME=${XDG_CACHE_HOME:-${SCRATCH:-$HOME}/.cache}
 
 arguments=(invert "$problem" --out "$out")
-[ ! -f "$out/restart.h5" ] || arguments+=(--resume)
+[ ! -f "$out/restart.bin" ] || arguments+=(--resume)
 # The launcher has to be from DOLFINx's own MPI. With the standalone wheel, submit with LAUNCHER=mpiexec.
 ${LAUNCHER:-srun} fem-adjoint "${arguments[@]}"
