@@ -123,7 +123,9 @@ class Divergence(ConstrainedEquation):
         u, n, mesh = self.field, ufl.FacetNormal(self.mesh), self.mesh
         dx, dS = (measure_for(weight * dot(u, u), self.space, measure) for measure in (None, ufl.dS(mesh)))
         step = ufl.outer(jump(u), n("+"))
-        stiffness = avg(degree * (degree + 1) * weight * _surface_over_volume(mesh))
+        # A fifth more than the trace inequality needs to keep the sum positive. A larger one makes λ ragged.
+        least = degree * (degree + mesh.topology.dim - 1) / mesh.topology.dim / 2
+        stiffness = avg(1.2 * least * weight * _surface_over_volume(mesh))
         between = stiffness * inner(step, step) - 2 * inner(avg(weight * grad(u)), step)
         self.penalty = weight * inner(grad(u), grad(u)) * dx + between * dS
         self.coefficients["smoothness"], self.positive = weight, ("density", "smoothness")

@@ -48,7 +48,7 @@ class Guides:
 
 def prefers_iteration(size: int, dimension: int, solves: int, memory: float) -> bool:
     """Where the factors do not fit, or in 3-D where the expected solves do not repay a factorisation."""
-    return factor_bytes(size, dimension) > 0.7 * memory or (dimension == 3 and size > max(100_000, 20_000 * solves))
+    return factor_bytes(size, dimension) > 0.7 * memory or (dimension == 3 and size > max(300_000, 50_000 * solves))
 
 
 class SaddleSolver(LinearSolver):

@@ -1,4 +1,4 @@
-"""A constrained model on pyadjoint's tape: the stationary point of E/2 + (λ, ℒu − f), derived by UFL on a mixed space."""
+"""A constrained model on pyadjoint's tape: the stationary point of E/2 + (λ, ℒu − f), which UFL derives."""
 
 from typing import Any
 
