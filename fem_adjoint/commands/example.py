@@ -15,11 +15,13 @@ _TEXT = (".toml", ".py", ".md")
 
 
 def example(name: str | None, folder: Path | None) -> int:
-    problems = {readme.parent.name: readme.parent for readme in sorted(EXAMPLES.glob("problems/*/README.md"))}
+    programs = sorted([*EXAMPLES.glob("problems/*/problem.toml"), *EXAMPLES.glob("problems/*/*.py")])
+    problems = {program.parent.name: program.parent for program in programs}
     if name is None:
         width = max(map(len, problems), default=0)
         for each, source in problems.items():
-            heading = (source / "README.md").read_text(encoding="utf-8").partition("\n")[0]
+            readme = source / "README.md"
+            heading = readme.read_text(encoding="utf-8").partition("\n")[0] if readme.exists() else ""
             print(f"{each:{width}}  {heading.lstrip('# ')}")
         print("\nCopy one with: fem-adjoint example NAME DIR")
         return 0

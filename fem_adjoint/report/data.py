@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fem_adjoint.files.results.text import data_columns
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.report.raster import shown_aspect
 from fem_adjoint.report.style import (
@@ -22,18 +23,19 @@ from fem_adjoint.report.style import (
 
 _MOST_ERROR_BARS = 300
 _MOST_TRACES = 24
+_BESIDE_BLACK = "#e0502a"
 _RESIDUAL = "(observed − predicted) / σ"
 
 
 class DataSet:
-    """The rows of one set, with what a solution predicts for them."""
+    """The rows of one set, in their own quantity. ``residuals`` are those of the misfit, which may be logarithms'."""
 
     def __init__(self, solution: Any, name: str) -> None:
         data = solution.model.data
         self.name, self.rows = name, data.rows(name)
-        self.predicted, self.observed = solution.predicted[self.rows], data.observed[self.rows]
-        self.sigma, self.times, self.points = data.sigma[self.rows], data.times[self.rows], data.coordinates[self.rows]
-        self.residuals = (self.observed - self.predicted) / self.sigma
+        self.observed, self.sigma, self.predicted = (column[self.rows] for column in data_columns(solution).values())
+        self.times, self.points = data.times[self.rows], data.coordinates[self.rows]
+        self.residuals = ((data.observed - solution.predicted) / data.sigma)[self.rows]
         self.measured = bool(np.isfinite(self.observed).any())
         self.in_time = bool(np.isfinite(self.times).all() and len(np.unique(self.times)) > 1)
 
@@ -80,7 +82,7 @@ def draw_data(data: DataSet) -> Figure:
     figure, (values, *rest) = row_of_axes([(4.0, 2.5)] * (1 + data.measured))
     order = np.argsort(along, kind="stable")
     style = "." if not axes else ".-" if len(along) < 60 else "-"
-    values.plot(along[order], data.predicted[order], style, color=PREDICTED, label="predicted", zorder=3)
+    values.plot(along[order], data.predicted[order], style, color=_BESIDE_BLACK, label="predicted", zorder=3)
     for residuals in rest:
         _observed(values, along, data, OBSERVED if len(along) <= _MOST_ERROR_BARS else GUIDE)
         values.legend(fontsize=9, loc="best" if len(along) < 5000 else "upper left")
@@ -138,7 +140,9 @@ def _traces(data: DataSet) -> Figure:
             values = values - values[1, 0]
             values = level + 0.8 * values / (np.nanmax(np.abs(values)) or 1.0)
         lines = axes.plot(data.times[rows], values[0], "." if len(rows) < 40 else "-", color=OBSERVED, linewidth=1.3)
-        lines += axes.plot(data.times[rows], values[1], "-" if len(rows) > 1 else "+", color="#e0502a", linewidth=0.9)
+        lines += axes.plot(
+            data.times[rows], values[1], "-" if len(rows) > 1 else "+", color=_BESIDE_BLACK, linewidth=0.9
+        )
     if len(shown) == 1:
         label(axes, "t", data.name)
     else:

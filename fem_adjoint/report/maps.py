@@ -56,8 +56,8 @@ def draw_maps(panels: list[Panel], text: str, marks: Marks, **scale: Any) -> Fig
     shades = [np.linalg.norm(panel.values, axis=2) if vector else panel.values for panel in panels]
     everything = np.concatenate([each.ravel() for each in shades])
     colours = colour_scale(everything, **(scale | {"signed": False} if vector else scale))
-    widest, tallest = (3.6, 3.0) if len(panels) == 1 else (2.6, 2.4)
     aspects = [shown_aspect(panel.limits) for panel in panels]
+    widest, tallest = (2.6, 2.4) if len(panels) > 1 else (3.6, 3.0) if aspects[0] < 2.2 else (6.0, 2.2)
     sizes = [(width := min(widest, tallest * aspect), width / aspect) for aspect in aspects]
     figure, (*all_axes, bar) = row_of_axes(sizes, bar=True)
     for axes, panel, shade, size in zip(all_axes, panels, shades, sizes, strict=True):

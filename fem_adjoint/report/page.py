@@ -14,7 +14,7 @@ from fem_adjoint.files.outcome import Outcome
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.report.data import DataSet, draw_convergence, draw_data, draw_fit
 from fem_adjoint.report.markup import MOST_ROWS, Item, Picture, Table, Text, page, written
-from fem_adjoint.report.unknowns import ModelPictures
+from fem_adjoint.report.unknowns import ModelPictures, datum_symbol
 
 log = logging.getLogger("fem_adjoint")
 
@@ -26,18 +26,20 @@ _MOST_DATA_LISTED = 12
 def render(outcome: Outcome) -> str:
     """Collective. Rank 0 gets the page, and the others an empty string."""
     model = outcome.solution.model
-    pictures, when = ModelPictures(model), " at the end" * hasattr(model, "times")
+    name = f"fem_adjoint.report.types.{outcome.problem.spec.module}"
+    own: Any = import_module(name) if find_spec(name) else None
+    pictures = ModelPictures(model, own.window(outcome) if hasattr(own, "window") else None)
     with matplotlib.style.context("default"):
         sections: dict[str, list[Item]] = {
             "Check": [] if outcome.check is None else [Text(str(outcome.check), "listing")],
-            "Overview": _of_the_type(outcome),
+            "Overview": _made(own.figures(outcome)) if own else [],
             "Model": _model(outcome, pictures),
             "Data": _data(outcome.solution),
             "Convergence": _convergence(outcome.posterior),
             "Where to measure next": _candidates(outcome.candidates),
             "Kernels": _kernels(outcome, pictures),
             "Gradient": _gradient(outcome, pictures),
-            "Field": [Picture(*each) for each in pictures.field(outcome.solution.field, "u" + when)],
+            "Field": _field(outcome.solution, pictures),
         }
         if model.ranks.world.rank > 0:
             return ""
@@ -73,9 +75,7 @@ def _opening(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
     return items
 
 
-def _of_the_type(outcome: Outcome) -> list[Item]:
-    name = f"fem_adjoint.report.types.{outcome.problem.spec.module}"
-    figures = import_module(name).figures(outcome) if find_spec(name) else []
+def _made(figures: list[tuple[str, Any]]) -> list[Item]:
     return [Picture(title, partial(lambda made: made, figure)) for title, figure in figures or []]
 
 
@@ -160,6 +160,12 @@ def _rows(data: DataSet) -> list[list[Any]]:
     return [[data.name, row, *values] for row, values in zip(data.rows, numbers, strict=True)]
 
 
+def _field(solution: Any, pictures: ModelPictures) -> list[Item]:
+    text = "u at the end" if hasattr(solution.model, "times") else "u"
+    drawings = pictures.field(solution.field, text, singular=len(pictures.marks.sources) > 0)
+    return [Picture(*each) for each in drawings]
+
+
 def _convergence(posterior: Any) -> list[Item]:
     return [] if posterior is None else [Picture("Each iteration", partial(draw_convergence, posterior.history))]
 
@@ -177,7 +183,7 @@ def _gradient(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
         return []
     if not model.data.weights.any() and not model.data.has_field_misfit:
         return [Text("No data have observed values, so the misfit and its gradient are zero.")]
-    drawings = [each for name in _drawn(model) for each in pictures.derivative(name, gradient, "E")]
+    drawings = [each for name in _drawn(model) for each in pictures.derivative(name, gradient)]
     return [_listed(model, {"∂E/∂m": gradient}), *(Picture(*each) for each in drawings)]
 
 
@@ -188,11 +194,14 @@ def _kernels(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
     kernel = outcome.solution.kernel(rows)
     items: list[Item] = [
         Text("How one datum d changes with each unknown. To choose the data, set rows under [report]."),
-        _listed(model, {f"∂d/∂m, row {row}": values for row, values in zip(rows, kernel, strict=True)}),
+        _listed(
+            model,
+            {f"∂{datum_symbol(model, row)}/∂m, row {row}": values for row, values in zip(rows, kernel, strict=True)},
+        ),
     ]
     for row, values in zip(rows, kernel, strict=True):
         for name in _drawn(model):
-            drawings = pictures.derivative(name, values, "d", row)
+            drawings = pictures.derivative(name, values, row)
             items += [Picture(f"{_datum(model.data, row)}: {title}", drawing) for title, drawing in drawings]
     return items
 

@@ -71,7 +71,7 @@ def gradient(
 ) -> Figure | None:
     """The density of the misfit's gradient by an unknown."""
     model, name = solution.model, _unknown_name(solution.model, name)
-    return _only(model, ModelPictures(model, window, through).derivative(name, solution.gradient(), "E"))
+    return _only(model, ModelPictures(model, window, through).derivative(name, solution.gradient()))
 
 
 def kernel(
@@ -87,7 +87,7 @@ def kernel(
     if len(rows) != 1:
         raise InputError(f"a picture shows the kernel of one datum, and {row!r} picks {len(rows)}")
     pictures = ModelPictures(model, window, through)
-    return _only(model, pictures.derivative(name, solution.kernel(rows)[0], "d", int(rows[0])))
+    return _only(model, pictures.derivative(name, solution.kernel(rows)[0], int(rows[0])))
 
 
 def data(solution: Any, name: str | None = None) -> Figure | None:

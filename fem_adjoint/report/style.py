@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colors, ticker
@@ -79,7 +79,8 @@ def _plain_numbers(axes: Axes) -> None:
             formatter.set_powerlimits((-4, 7))
             formatter.set_useOffset(False)
         elif axis.get_scale() == "log":
-            steps = (1, 2, 5) if limits[1] < 300 * limits[0] else (1,)
+            span = limits[1] / limits[0]
+            steps = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 300 else (1,)
             axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
             axis.set_major_formatter("{x:g}")
             axis.set_minor_locator(ticker.NullLocator())
@@ -87,12 +88,13 @@ def _plain_numbers(axes: Axes) -> None:
 
 
 def colour_scale(
-    values: Array, signed: bool | None = None, singular: bool = False, log: bool = False
+    values: Array, signed: bool | None = None, singular: bool = False, log: bool | Literal["always"] = False
 ) -> dict[str, Any]:
     """``cmap`` and ``norm``: red and blue about zero for a signed quantity, which by default is one with both signs.
 
     The peaks of a ``singular`` one, such as a kernel at its sensor, go off the scale so that the rest shows.
-    ``log`` allows a logarithmic scale, for a positive quantity that spans orders of magnitude.
+    ``log`` allows a logarithmic scale, for a positive quantity that spans orders of magnitude, or with "always" a
+    factor of 2.
     """
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
@@ -102,7 +104,7 @@ def colour_scale(
             low, high = max(low, -limit), min(high, limit)
     if signed or signed is None and min(-low, high) > 0.05 * max(-low, high):
         return {"cmap": "RdBu_r", "norm": colors.Normalize(-(size := max(-low, high) or 1.0), size)}
-    if log and high > 30 * low > 0:
+    if log and high > (2 if log == "always" else 30) * low > 0:
         return {"cmap": "viridis", "norm": colors.LogNorm(low, high)}
     if high - low <= 1e-9 * abs(high):  # Round-off is no pattern.
         low, high = low - (0.1 * abs(low) or 1.0), high + (0.1 * abs(high) or 1.0)

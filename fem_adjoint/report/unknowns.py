@@ -21,6 +21,10 @@ def placed(points: Array) -> Array:
     return points[np.isfinite(points).all(axis=1)]
 
 
+def datum_symbol(model: Any, row: int) -> str:
+    return "(ln d)" if model.data.logarithmic[row] else "d"
+
+
 def is_drawable(expression: Any, dimension: int) -> bool:
     return expression.ufl_shape in ((), (dimension,))
 
@@ -81,9 +85,9 @@ class ModelPictures:
             drawings.append((title, _drawing(spread, title, self.marks, signed=False, log=True)))
         return drawings
 
-    def derivative(self, name: str, vector: Array, of: str, row: int | None = None) -> list[tuple[str, Drawing]]:
+    def derivative(self, name: str, vector: Array, row: int | None = None) -> list[tuple[str, Drawing]]:
         """A gradient, or the kernel of the datum ``row``, as a density where the unknown has a place."""
-        unknowns = self.model.unknowns
+        unknowns, of = self.model.unknowns, "E" if row is None else datum_symbol(self.model, row)
         if not self.in_space(name):
             return [(text := f"∂{of}/∂{name}", self._entries(name, vector, text))]
         marks, through = self.marks, self._through

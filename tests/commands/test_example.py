@@ -6,7 +6,7 @@ from conftest import ROOT
 from fem_adjoint.commands.example import example
 from fem_adjoint.errors import InputError
 
-NAMES = sorted(folder.name for folder in (ROOT / "problems").iterdir() if (folder / "README.md").exists())
+NAMES = sorted(folder.name for folder in (ROOT / "problems").iterdir() if not folder.name.startswith("_"))
 
 
 def test_the_list_describes_every_problem(capsys):

@@ -1,1 +1,5 @@
-"""Pictures that one type of problem adds: ``figures(outcome)`` in a module named as in ``files.types``."""
+"""What one type of problem adds to the report, in a module named as in ``files.types``.
+
+``figures(outcome)`` is collective, and gives titled figures on rank 0. An optional ``window(outcome)`` gives the
+interval of each axis that all the pictures show.
+"""
