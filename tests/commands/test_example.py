@@ -20,10 +20,10 @@ def test_a_copy_stands_alone(tmp_path, name):
     assert example(name, tmp_path / "copy") == 0
     programs = [*tmp_path.glob("copy/*.toml"), *tmp_path.glob("copy/*.py")]
     assert programs
-    for text in (path.read_text() for path in programs):
-        assert "../" not in text and "parents[" not in text
-        for mesh in re.findall(r'"([\w.-]+\.geo)"', text):
-            assert (tmp_path / "copy" / mesh).exists()
+    for path in programs:
+        assert "../" not in path.read_text() and "parents[" not in path.read_text()
+        for mesh in re.findall(r"meshes/(\w+\.\w+)", (ROOT / "problems" / name / path.name).read_text()):
+            assert (tmp_path / "copy" / mesh).read_bytes() == (ROOT / "meshes" / mesh).read_bytes()
 
 
 def test_nothing_is_overwritten(tmp_path):
