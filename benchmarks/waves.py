@@ -1,10 +1,9 @@
 """One step of a wave gradient on 200² triangles, against a sparse product and against dolfinx-adjoint.
 
 The unknown is the logarithm of the stiffness at the nodes. A gradient's time is all of ``solve`` and ``gradient`` at
-a new model, assembly included, over the number of steps. Forms are compiled beforehand, and times are the process's.
+a new model, assembly included, over the number of steps. The best of four runs counts, so compiling does not.
 """
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -12,23 +11,13 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from benchmarks.harness import Row
 from dolfinx import fem
 
 import fem_adjoint as fa
+from benchmarks.harness import Row, fastest
 from fem_adjoint.forms.assemble import Integral
 
 CELLS, STEP, STEPS, TAPED_STEPS = 200, 2e-3, 1000, 20
-
-
-def best_time(work: Callable[[], Any], repeats: int) -> float:
-    """The least of some runs, after one that compiles."""
-    times = []
-    for _ in range(repeats + 1):
-        start = time.process_time()
-        work()
-        times.append(time.process_time() - start)
-    return min(times[1:])
 
 
 def our_model(domain: Any) -> Any:
@@ -43,7 +32,7 @@ def our_model(domain: Any) -> Any:
     return fa.Model(wave, [m], [fa.TraceData(wave.field, stations, times, np.zeros(20 * len(times)))])
 
 
-def taped_step(domain: Any) -> float:
+def taped_gradient(domain: Any) -> Callable[[], None]:
     """The same explicit step as a ``LinearProblem`` with a diagonal solver, taped and swept back once.
 
     It has no point sources or receivers, so it starts from a pulse, and its misfit is one integral at the end.
@@ -74,18 +63,24 @@ def taped_step(domain: Any) -> float:
             slope = pyadjoint.ReducedFunctional(dolfinx_adjoint.assemble_scalar(new**2 * ufl.dx), control).derivative()
             assert np.abs(slope.x.array).max() > 0
 
-    return best_time(gradient, 2) / TAPED_STEPS
+    return gradient
 
 
 def run() -> list[Row]:
     domain = fa.Domain.box([[0, 1], [0, 1]], [CELLS, CELLS], comm=MPI.COMM_SELF)
     model = our_model(domain)
     m = model.unknowns.values
-    ours = best_time(lambda: model.solve(m).gradient(), 3) / STEPS
     stiffness = Integral(model.equation.terms[0].operator).matrix()
     stiffness.indices, stiffness.indptr = stiffness.indices.astype(np.int32), stiffness.indptr.astype(np.int32)
-    product = best_time(lambda: [stiffness @ m is None for _ in range(STEPS)], 3) / STEPS
-    theirs = taped_step(domain)
+
+    def products() -> None:
+        for _ in range(STEPS):
+            stiffness.dot(m)
+
+    best = fastest(
+        {"ours": lambda: model.solve(m).gradient(), "products": products, "taped": taped_gradient(domain)}, 4
+    )
+    ours, product, theirs = best["ours"] / STEPS, best["products"] / STEPS, best["taped"] / TAPED_STEPS
     return [
         Row(
             "Wave gradient's step on 200² triangles, in sparse products with the stiffness matrix",

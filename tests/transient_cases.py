@@ -24,7 +24,7 @@ def everything(kind, comm=MPI.COMM_WORLD, **options):
     nodes = function(mesh, ("Lagrange", 1), lambda x: 0.3 * np.sin(3 * x[0] + x[1]))
     cells = function(mesh, ("DG", 0), lambda x: 1 + x[0] * x[1])
     start = function(mesh, ("Lagrange", 1), lambda x: x[0] * (1 - x[1]))
-    number, history = fem.Constant(mesh, 0.7), fa.TimeSeries(mesh, [0, 0.15, 0.33], [0.2, 1.0, -0.5])
+    number, history = fem.Constant(mesh, 0.7), fa.TimeSeries(mesh, [0, 0.06, 0.13], [0.2, 1.0, -0.5])
     strength, position = fa.per_source(mesh, [1.0, -2.0]), fa.per_source(mesh, [0.27, 0.61])
     k, pulse = ufl.exp(nodes), strength * history * fa.ricker(t - 0.1, 2 * number)
     common = {
@@ -39,16 +39,16 @@ def everything(kind, comm=MPI.COMM_WORLD, **options):
     if kind in ("explicit", "implicit"):
         bcs.append(fa.Absorbing(domain.ds("ymax"), sponge=0.4))
         terms = {"density": cells, "stiffness": k, "damping": number, "initial_rate": start * number}
-        equation = fa.Wave(space, t, 0.4, 0.025, bcs=bcs, scheme=kind, **terms, **common)
+        equation = fa.Wave(space, t, 0.15, 0.025, bcs=bcs, scheme=kind, **terms, **common)
     else:
         bcs.append(fa.Transfer(domain.ds("ymax"), number, ambient=history))
         terms = {"capacity": cells, "conductivity": k, "velocity": [number, 2.0]}
-        equation = fa.TransientDiffusion(space, t, 0.4, 0.025, bcs=bcs, scheme=kind, **terms, **common)
-    u, times = equation.field, [0.0, 0.02, 0.11, 0.25, 0.4]
+        equation = fa.TransientDiffusion(space, t, 0.15, 0.025, bcs=bcs, scheme=kind, **terms, **common)
+    u, times = equation.field, [0.0, 0.02, 0.06, 0.1, 0.15]
     observations = [
         fa.TraceData(u, SENSORS[[0, 3, 0]], times, np.linspace(0, 1, 15), sigma=0.5, source=[0, 0, 1]),
         fa.TraceData(-k * u.dx(0), SENSORS[1:3], times[2:], np.ones(6), source=[[1, -1], [0, 1]], name="flux"),
-        fa.WindowData(u, SENSORS[5:], [0.1, 0.21, 0.37], [1.0, 3.0, 0.5], values=0.1, source=1),
+        fa.WindowData(u, SENSORS[5:], [0.03, 0.07, 0.14], [1.0, 3.0, 0.5], values=0.1, source=1),
         fa.TraceData.of(fa.DifferenceData(u, SENSORS[:1], SENSORS[4:5], source=0), times[1:], name="unmeasured"),
     ]
     unknowns = {
@@ -64,3 +64,39 @@ def everything(kind, comm=MPI.COMM_WORLD, **options):
 
 
 shared_everything = cache(everything)
+
+
+def line(cells=10, comm=MPI.COMM_WORLD):
+    """The unit interval with degree 4: (domain, space, x, t)."""
+    domain = fa.Domain.box([[0, 1]], [cells], comm=comm)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 4))
+    return domain, space, ufl.SpatialCoordinate(domain.mesh)[0], fem.Constant(domain.mesh, 0.0)
+
+
+DENSITY, STIFFNESS, SPEED, IMPEDANCE = 2.0, 8.0, 2.0, 4.0
+SHOT, STATION, FREQUENCY, DELAY = 0.25, 0.705, 8.0, 0.16
+
+
+def string(step=None, cells=40, **options):
+    """A Ricker source in a string with absorbing ends: (the wave, its density by cells)."""
+    domain, space, _, t = line(cells)
+    density = function(domain.mesh, ("DG", 0), lambda x: DENSITY + 0 * x[0], "density")
+    source = fa.PointSources(domain.mesh, [SHOT], fa.ricker(t - DELAY, FREQUENCY))
+    wave = fa.Wave(space, t, 0.7, step, density, STIFFNESS, bcs=[fa.Absorbing(domain.ds())], sources=source, **options)
+    return wave, density
+
+
+def ricker(time):
+    squared = (np.pi * FREQUENCY * (time - DELAY)) ** 2
+    return (1 - 2 * squared) * np.exp(-squared)
+
+
+def dalembert(time):
+    """u at the station: the integral of the wavelet until it left the source, over twice the impedance."""
+    since = time - (STATION - SHOT) / SPEED - DELAY
+    return since * np.exp(-((np.pi * FREQUENCY * since) ** 2)) / (2 * IMPEDANCE)
+
+
+def rate(errors):
+    """The order of convergence between the last two of some errors, at steps that halve."""
+    return np.log2(errors[-2] / errors[-1])

@@ -20,7 +20,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import is_zero
 
 # What is left of a wave that crosses a sponge at right angles and comes back. Stronger damping itself reflects.
-_SPONGE_ECHO = 0.03
+_SPONGE_ECHO = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Absorbing:
     """stiffness ∂u/∂n = −√(density stiffness) u̇ over a boundary measure, which lets out waves that meet it squarely.
 
     ``sponge`` is the width of a layer inside it whose damping, rising toward the boundary, also weakens oblique waves.
+    It should be two wavelengths wide.
     """
 
     measure: Any

@@ -199,7 +199,7 @@ class TravelTimeData(TimeData):
             return (taper * first * second).sum(axis=1, keepdims=True)
 
         energy = windowed(trace, trace)
-        silent = np.flatnonzero(energy <= 1e-16 * (trace**2).sum(axis=1, keepdims=True))
+        silent = np.flatnonzero(energy <= 1e-8 * (trace**2).sum(axis=1, keepdims=True))
         if len(silent):
             start, end = self.window[silent[0]]
             raise InputError(

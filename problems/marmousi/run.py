@@ -18,7 +18,7 @@ WIDTH, DEPTH, SPACING, SEA_FLOOR = 17.0, 3.5, 0.02, 0.42
 SLOWEST, FASTEST, END, NOISE = 1.45, 4.8, 5.5, 0.005
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--data", type=Path, default=Path(__file__).parent, help="the folder of the two .bin files")
+parser.add_argument("--data", type=Path, default=Path(__file__).parent, help="the folder of the .bin files")
 parser.add_argument("--out", type=Path, default=Path("out/marmousi"))
 parser.add_argument("--cell", type=float, default=0.1, help="in km; the frequencies are as high as it allows")
 parser.add_argument("--shots", type=int, default=12)
@@ -35,17 +35,22 @@ speed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)), name="speed")
 nodes = speed.function_space.tabulate_dof_coordinates()[:, :2]
 
 
-def read_speeds(name):
-    """The speed at the vertices, from the mean slowness over a cell's width."""
-    if not (path := options.data / name).is_file():
-        parser.error(f"there is no file {path}; README.md says where to get it")
-    slowness = 1e3 / np.fromfile(path, "<f4").reshape(851, 176).astype(float)
+def read_slowness(name):
+    path = options.data / name
+    return 1e3 / np.fromfile(path, "<f4").reshape(851, 176).astype(float) if path.is_file() else None
+
+
+def at_vertices(slowness):
+    """The speed from the mean slowness over a cell's width."""
     averaged = ndimage.uniform_filter(slowness, round(options.cell / SPACING) // 2 * 2 + 1, mode="nearest")
-    found = 1 / ndimage.map_coordinates(averaged, nodes.T / SPACING, order=1, mode="nearest")
-    return np.clip(found, SLOWEST, FASTEST)
+    return np.clip(1 / ndimage.map_coordinates(averaged, nodes.T / SPACING, order=1, mode="nearest"), SLOWEST, FASTEST)
 
 
-true, start = read_speeds("marmousi_vp_20m_176x851.bin"), read_speeds("marmousi_vp_smooth_20m_176x851.bin")
+if (sharp := read_slowness("marmousi_vp_20m_176x851.bin")) is None:
+    parser.error(f"there is no marmousi_vp_20m_176x851.bin in {options.data}; README.md says where to get it")
+if (smooth := read_slowness("marmousi_vp_smooth_20m_176x851.bin")) is None:
+    smooth = ndimage.gaussian_filter(sharp, 0.3 / SPACING, mode="nearest")
+true, start = at_vertices(sharp), at_vertices(smooth)
 in_water = nodes[:, 1] < SEA_FLOOR
 start[in_water] = true[in_water]
 

@@ -24,7 +24,7 @@ def time_series(mesh: Any, name: str, keys: Settings) -> TimeSeries:
     return TimeSeries(mesh, sample_times(keys["times"]), values, keys.get("stepwise", False), name)
 
 
-def series_values(series: TimeSeries, formula: str) -> Array:
+def series_values(series: TimeSeries, formula: Any) -> Array:
     return in_time(formula, series.times)
 
 

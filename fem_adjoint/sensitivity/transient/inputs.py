@@ -55,7 +55,7 @@ class Input:
 
     def along(self, unknowns: Unknowns) -> "Input | None":
         changed = self.signal.along(list(unknowns))
-        return changed and replace(self, signal=changed)
+        return None if changed is None else replace(self, signal=changed)
 
 
 def inputs_of(equation: Transient, fixed: FixedValues, scheme: Scheme) -> Iterator[Input]:

@@ -91,7 +91,7 @@ def _add_inputs(block: Array, runs: Runs, station: int, shot: int, response: Arr
     forcings, last = runs.slopes.forcings, runs.scheme.rows - 1
     for row in np.unique(weights.indices) if forcings else []:
         shifted = response[last - row + 2 :]
-        pulled = sum(each.pull(shifted[:-2], 2, shot) for each in forcings)
+        pulled = np.sum([each.pull(shifted[:-2], 2, shot) for each in forcings], axis=0)
         if any(each.starts for each in forcings):
             # The first step has a stencil of its own, so the rows before it are no shifted copy.
             start = np.vstack([np.zeros_like(shifted[:2]), shifted[:2]])

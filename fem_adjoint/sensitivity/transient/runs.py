@@ -132,19 +132,20 @@ class Runs:
         """The change in the data from these shots."""
         data = np.zeros(self.model.data.size)
         for shot in shots:
-            fields, traces = iter(self._windows(shot, backward=False)), []
-
-            def advance(
-                window: Array, first: int, shot: int = shot, fields: Any = fields, traces: Any = traces
-            ) -> None:
-                field = next(fields)[1]
-                self._advance_change(shot, change, field, window[0], first)
-                traces.append(self.H.read(window[0, 2:]) + (change.stations.read(field[2:]) if change.stations else 0))
-
-            for _ in self.histories.forward(advance):
-                pass
-            self.model.recorder.sample(shot, np.vstack(traces), data)
+            self.model.recorder.sample(shot, self._changed_traces(change, shot), data)
         return data
+
+    def _changed_traces(self, change: Change, shot: int) -> Array:
+        fields, traces = iter(self._windows(shot, backward=False)), list[Array]()
+
+        def advance(window: Array, first: int) -> None:
+            field = next(fields)[1]
+            self._advance_change(shot, change, field, window[0], first)
+            traces.append(self.H.read(window[0, 2:]) + (change.stations.read(field[2:]) if change.stations else 0))
+
+        for _ in self.histories.forward(advance):
+            pass
+        return np.vstack(traces)
 
     def pull_back(self, weights: Array, shots: Iterable[int]) -> Array:
         """Gᵀ weights from these shots: one adjoint run each, correlated with its field."""

@@ -81,7 +81,8 @@ class TransientWitness(Witness):
     def _prepare_steps(self) -> None:
         """One problem for the first step and one for the rest. Loads enter at up to three times, each with a clock."""
         equation, twins, stencils = self.model.equation, self.twins, self._scheme.stencils
-        places = np.flatnonzero(stencils[0].any(axis=0))
+        used = {order: np.flatnonzero(stencil.any(axis=0)) for order, stencil in stencils.items()}
+        places = used[0]
         driving = [load.amount for load in equation.loads] + [sources.strength for sources in equation.sources]
         self._clocks = {place: _Clock(twins, equation, *driving) for place in places}
         self._source_weights = {place: fem.Constant(equation.mesh, 0.0) for place in places}
@@ -100,7 +101,7 @@ class TransientWitness(Witness):
         for later in (0, 1):
             weights = {n: [fem.Constant(equation.mesh, w) for w in stencil[later]] for n, stencil in stencils.items()}
             parts = [
-                twins.form(term.operator, {equation.trial: add(map(ufl.dot, weights[order], fields))})
+                twins.form(term.operator, {equation.trial: add(weights[order][j] * fields[j] for j in used[order])})
                 for order, term in equation.terms.items()
             ]
             parts += [

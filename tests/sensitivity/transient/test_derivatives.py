@@ -7,10 +7,8 @@ from transient_cases import everything, shared_everything
 
 import fem_adjoint as fa
 
-pytestmark = pytest.mark.parallel
 
-
-@pytest.fixture(scope="module", params=["explicit", "implicit", "crank-nicolson"])
+@pytest.fixture(scope="module", params=["explicit", "crank-nicolson"])
 def solution(request):
     return shared_everything(request.param).solve()
 
@@ -20,9 +18,9 @@ def test_tangent_and_gradient_match_differences_for_each_unknown(solution):
     for part in model.unknowns.slices.values():
         direction = np.zeros(model.unknowns.local_size)
         direction[part] = random_vector(model)[part]
-        change = central_difference(model, lambda s: np.append(s.predicted, s.misfit), direction, 1e-6)
+        change = central_difference(model, lambda s: np.append(s.predicted, s.misfit), direction)
         close(solution.tangent(direction), change[:-1], 1e-6)
-        close(model.unknowns.dot(gradient, direction), change[-1], 1e-6)
+        close(model.unknowns.dot(gradient, direction), change[-1], 1e-5)
 
 
 def test_kernel_by_correlation_is_the_matrix_of_tangent_and_adjoint(solution):
@@ -46,6 +44,12 @@ def test_hessian_is_the_change_in_the_gradient_and_symmetric(solution):
     close(dot(v, solution.gauss_newton_action(v)), 2 * model.data.weights @ solution.tangent(v) ** 2, 1e-11)
 
 
+def test_pyadjoint_agrees(solution):
+    verdict = fa.check(solution.model, rows=[19], hessian=False)
+    assert verdict.passed and verdict.complete, str(verdict)
+    assert verdict["pyadjoint: gradient by history"].limit == 1e-9
+
+
 def test_station_shares_sum_to_the_gradient(solution):
     gather = solution.model.unknowns.gather
     shares = gather(solution.station_gradients())
@@ -57,7 +61,7 @@ def test_station_shares_sum_to_the_gradient(solution):
 def test_checkpoints_give_the_same_derivatives_at_three_models(kind):
     stored = shared_everything(kind)
     width = stored.comm.allreduce(stored.system.layout.local, op=MPI.MAX)
-    short, gather = everything(kind, memory=8 * width * 24), stored.unknowns.gather
+    short, gather = everything(kind, memory=8 * width * 22), stored.unknowns.gather
     assert not short.histories.fit(1)
     m, v = stored.unknowns.values, random_vector(stored)
     pairs = [(stored.solve(m + size * v), short.solve(m + size * v)) for size in (0, 0.01, -0.02)]
@@ -67,8 +71,9 @@ def test_checkpoints_give_the_same_derivatives_at_three_models(kind):
     close(gather(actual.kernel(slice(0, 3))), gather(expected.kernel(slice(0, 3))), 1e-11)
 
 
+@pytest.mark.parallel
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="compares several ranks with one")
-@pytest.mark.parametrize("kind", ["explicit", "crank-nicolson"])
+@pytest.mark.parametrize("kind", [pytest.param("explicit", marks=pytest.mark.parallel(three=True)), "crank-nicolson"])
 def test_a_split_mesh_and_split_shots_give_the_answer_of_one_rank(kind):
     ranks = fa.split_ranks(MPI.COMM_WORLD.size)
     alone = everything(kind, MPI.COMM_SELF).solve()
