@@ -105,7 +105,8 @@ def _start_petsc(options: list[str]) -> None:
         raise InputError(f"PETSc's options, after --, start with a dash; {options[0]!r} does not")
     import petsc4py
 
-    petsc4py.init(["fem-adjoint", *options])
+    # PETSc would take a scheduler's SIGTERM for a crash.
+    petsc4py.init(["fem-adjoint", "-no_signal_handler", *options])
     from petsc4py import PETSc
 
     if PETSc.ScalarType(0).dtype.kind == "c":

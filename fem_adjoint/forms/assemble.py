@@ -7,10 +7,13 @@ Results are *local* and *unsummed*: they hold what this rank's cells contribute,
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sparse
 from dolfinx import fem, la
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from fem_adjoint.forms.compile import compile_form
 from fem_adjoint.forms.layout import Array
@@ -122,7 +125,16 @@ def multiply(matrix: Any, vectors: Array) -> Array:
         for row, vector in enumerate(vectors):
             result[row] = matrix @ vector
         return result
-    # SciPy's product vectorises over interleaved vectors; sixteen at a time stay in cache.
-    for start in range(0, len(vectors), 16):
-        result[start : start + 16] = (matrix @ np.ascontiguousarray(vectors[start : start + 16].T)).T
+    if len(vectors) < 8 or not matrix.nnz:
+        return np.ascontiguousarray((matrix @ vectors.T).T)
+    # Our rows are PETSc's columns, so it needs none of the transposes that take most of SciPy's time.
+    rows, alone = sparse.csr_array(matrix), MPI.COMM_SELF
+    rows.sum_duplicates()
+    pattern = (each.astype(PETSc.IntType, copy=False) for each in (rows.indptr, rows.indices))
+    made = [PETSc.Mat().createAIJWithArrays(rows.shape, (*pattern, rows.data), comm=alone)]
+    for array in (np.ascontiguousarray(vectors), result):
+        made.append(PETSc.Mat().createDense(array.shape[::-1], array=array.reshape(-1), comm=alone))
+    made[0].matMult(made[1], made[2])
+    for each in made:
+        each.destroy()
     return result

@@ -50,7 +50,7 @@ class LinearSolver:
         self._memory = comm.size * (available_memory(comm) if memory is None else memory)
         self.solves = self.factorisations = self.iterations = 0
         self.symmetric = self.direct = False
-        self.description = ""
+        self.description, self.announces = "", True
         self._matrix: Any = None
         self._ksp: Any = None
         self._mumps: Any = None
@@ -126,7 +126,8 @@ class LinearSolver:
             self._near_null_space is not None,
         )
         options, self.description = choose(self._method, traits, self._given)
-        log.info("solver for %s: %s, %s degrees of freedom", self.name, self.description, f"{traits.size:,}")
+        level = logging.INFO if self.announces else logging.DEBUG
+        log.log(level, "solver for %s: %s, %s degrees of freedom", self.name, self.description, f"{traits.size:,}")
         self.direct = options["pc_type"] in DIRECT and options["ksp_type"] == "preonly"
         self._definite = symmetric and traits.positive_diagonal
         self._matrix.setOption(PETSc.Mat.Option.SPD, self._definite)
@@ -180,10 +181,12 @@ class LinearSolver:
         """Rounding lets a singular matrix factorise. One step of refinement then moves the answer as far again."""
         solves, right = self.solves, self._probe() * np.sqrt(self._scale)
         answer = self.solve(right)
-        correction = self.solve(right - self.multiply(answer))
+        size = self.comm.allreduce(float(self._scale @ answer**2))
+        # An answer of modest size cannot come from a pivot that is only rounding.
+        suspect = size > 1e14 * self._matrix.getSize()[0] or not self._definite
+        correction = self.solve(right - self.multiply(answer)) if suspect else 0 * answer
         self.solves = solves
-        sizes = [self.comm.allreduce(float(self._scale @ each**2)) for each in (correction, answer)]
-        if not sizes[0] <= 1e-5 * sizes[1]:
+        if not self.comm.allreduce(float(self._scale @ correction**2)) <= 1e-5 * size:
             self._kind = None
             raise SingularError(f"the operator for {self.name} is singular to working precision")
 

@@ -57,6 +57,7 @@ class PointLoad:
         self._mass = LinearSolver(
             twins.comm, space.mesh.topology.dim, options=options, name="pyadjoint's point sources"
         )
+        self._mass.announces = False
         self._mass.factorise(Operator(ufl.inner(ufl.TrialFunction(space), test) * dx).split()[0])
         self._parts = [(each, index) for each in sources for index in np.ndindex(each.strength.ufl_shape)]
         self._strengths = Pointwise(twins, [(_component(each.strength, i), each.points) for each, i in self._parts])

@@ -64,7 +64,7 @@ class Pointwise:
         if all(slots == [expression] for expression, slots in zip(lowered, self._slots, strict=True)):
             self._samples, self._width = self.result, 1
             return
-        self._width = max(map(len, self._slots))
+        self._width = max(1, *map(len, self._slots))
         self._samples = line_function(size, self._width, like=self.result)
         space = self.result.function_space
         which, value = dolfinx_adjoint.Function(space), ufl.as_ufl(0.0)

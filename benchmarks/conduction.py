@@ -1,0 +1,124 @@
+"""The case that most benchmarks share, in DOLFINx alone, and the rivals that use nothing of ours.
+
+−div(exp(m) ∇u) = 1 on the unit square or cube, u = 0 on the side x = 0, degree 1, m at the nodes, u at random points.
+``python -m benchmarks.conduction DIMENSION CELLS DATA OUT.npy`` is the careful loop as a script.
+"""
+
+import sys
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem, geometry
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+MODEL = "0.5 * sin(3 * x + 2 * y)"
+
+
+def log_conductivity(x: Any) -> Any:
+    return 0.5 * np.sin(3 * x[0] + 2 * x[1])
+
+
+def sensors(dimension: int, count: int) -> Any:
+    return np.random.default_rng(0).uniform(0.05, 0.95, (count, dimension))
+
+
+def cholesky_options(dimension: int) -> dict[str, Any]:
+    """The best that was found, and what fem-adjoint chooses: AMF ordering in 2-D, and METIS in 3-D."""
+    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+    return options | {"mat_mumps_icntl_7": 2 if dimension == 2 else 5}
+
+
+class Conduction:
+    """Forms compiled, matrices allocated and sensors located, on one rank."""
+
+    def __init__(self, space: Any, points: Any) -> None:
+        self.space, self.dimension = space, space.mesh.topology.dim
+        self.m, self.u = fem.Function(space), fem.Function(space)
+        self.m.interpolate(log_conductivity)
+        self.fixed = fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-12)
+        self.bc = fem.dirichletbc(0.0, self.fixed, space)
+        a, L = self.forms(self.m)
+        self.a, self.L, self.b = fem.form([a, L, ufl.derivative(ufl.action(a, self.u), self.m)])
+        self.A, self.B = petsc.create_matrix(self.a), petsc.create_matrix(self.b)
+        self.H = _point_rows(space, points)
+        self.H.data[np.isin(self.H.indices, self.fixed)] = 0
+
+    def forms(self, m: Any) -> tuple[Any, Any]:
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        dx = ufl.dx(degree=3)  # The rule that fem-adjoint takes for this integrand.
+        return ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(v)) * dx, v * ufl.dx
+
+    def assemble(self) -> None:
+        self.A.zeroEntries()
+        petsc.assemble_matrix(self.A, self.a, bcs=[self.bc]).assemble()
+        self.A.setOption(PETSc.Mat.Option.SPD, True)
+
+    def factorise(self) -> Any:
+        solver, options = PETSc.KSP().create(MPI.COMM_SELF), PETSc.Options("rival_")
+        for key, value in cholesky_options(self.dimension).items():
+            options[key] = value
+        solver.setOptionsPrefix("rival_")
+        solver.setOperators(self.A)
+        solver.setFromOptions()
+        solver.setUp()
+        return solver
+
+    def loop(self) -> Any:
+        """The kernel by one factorisation, and then a solve and a sparse product for each datum."""
+        self.assemble()
+        solver, right = self.factorise(), petsc.assemble_vector(self.L)
+        right.array[self.fixed] = 0
+        solver.solve(right, self.u.x.petsc_vec)
+        self.B.zeroEntries()
+        petsc.assemble_matrix(self.B, self.b).assemble()
+        kernel, adjoint, row = np.empty(self.H.shape), right.duplicate(), right.duplicate()
+        for i, (start, end) in enumerate(zip(self.H.indptr, self.H.indptr[1:], strict=False)):
+            right.set(0)
+            right.array[self.H.indices[start:end]] = -self.H.data[start:end]
+            solver.solve(right, adjoint)
+            self.B.multTranspose(adjoint, row)
+            kernel[i] = row.array_r
+        solver.destroy()
+        return kernel
+
+    def floor(self, block: int) -> None:
+        """Only the factorisation, and the solves in blocks of sparse right-hand sides."""
+        solver = self.factorise()
+        factor = solver.getPC().getFactorMatrix()
+        factor.setMumpsIcntl(27, block)
+        answer = PETSc.Mat().createDense((self.H.shape[1], block), comm=MPI.COMM_SELF).setUp()
+        for start in range(0, self.H.shape[0], block):
+            rows = self.H[start : start + block]
+            right = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF)
+            factor.matSolve(PETSc.Mat().createTranspose(right), answer)
+        solver.destroy()
+
+
+def _point_rows(space: Any, points: Any) -> sparse.csr_array:
+    """Barycentric weights of each point in its cell."""
+    mesh, dimension = space.mesh, points.shape[1]
+    padded = np.pad(points, ((0, 0), (0, 3 - dimension)))
+    near = geometry.compute_collisions_points(geometry.bb_tree(mesh, dimension), padded)
+    hits = geometry.compute_colliding_cells(mesh, near, padded)
+    cells = hits.array[hits.offsets[:-1]]
+    corners = np.ones((len(cells), dimension + 1, dimension + 1))
+    corners[:, 1:] = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], :dimension].transpose(0, 2, 1)
+    weights = np.linalg.solve(corners, np.pad(points, ((0, 0), (1, 0)), constant_values=1)[..., None])
+    pointers = np.arange(len(cells) + 1, dtype=np.int32) * (dimension + 1)
+    shape = (len(cells), space.dofmap.index_map.size_local)
+    rows = sparse.csr_array((weights.ravel(), space.dofmap.list[cells].ravel(), pointers), shape, copy=True)
+    rows.sort_indices()
+    return rows
+
+
+if __name__ == "__main__":
+    dimension, cells, count = map(int, sys.argv[1:4])
+    make = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
+    space = fem.functionspace(make(MPI.COMM_SELF, *[cells] * dimension), ("Lagrange", 1))
+    np.save(sys.argv[4], Conduction(space, sensors(dimension, count)).loop())

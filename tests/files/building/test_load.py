@@ -1,0 +1,144 @@
+"""Problem files against closed forms, and against the same model written in Python."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from cases import close
+
+import fem_adjoint as fa
+
+pytestmark = pytest.mark.parallel
+
+SQUARE = """
+mesh = { box = [[0, 2], [0, 1]], cells = [4, 2], shape = "quadrilateral" }
+solver.groups = 1
+[equation]
+type = "diffusion"
+conductivity = "k"
+[boundary]
+xmin = { value = 1 }
+xmax = { inflow = 6 }
+[unknowns]
+k = { start = 2 }
+"""
+
+
+@pytest.fixture
+def load(shared_tmp):
+    def load(text, *overrides, **files):
+        if MPI.COMM_WORLD.rank == 0:
+            for name, content in {"problem.toml": text, **{f"{k}.csv": v for k, v in files.items()}}.items():
+                (shared_tmp / name).write_text(content)
+        MPI.COMM_WORLD.barrier()
+        return fa.load(shared_tmp / "problem.toml", overrides)
+
+    return load
+
+
+def test_every_kind_of_datum_on_a_linear_field(load):
+    """u = 1 + 6 x / k."""
+    sets = """
+    [[data]]
+    kind = "value"
+    file = "wells.csv"
+    [[data]]
+    kind = "derivative"
+    direction = [3, 4]
+    weight = "k * y"
+    at = [[0.3, 0.5]]
+    [[data]]
+    kind = "flux"
+    direction = [-2, 0]
+    at = [1, 0.2]
+    values = [6000]
+    sigma = 500
+    scale = 1e-3
+    [[data]]
+    kind = "difference"
+    at = [[2, 0], [1, 1]]
+    minus = [[0.5, 0.5]]
+    [[data]]
+    kind = "average"
+    region = ["all", "xmax"]
+    [[data]]
+    kind = "outflow"
+    boundary = ["xmin", "ymax"]
+    [[data]]
+    kind = "field"
+    values = "2 + 3 * x"
+    sigma = 0.5
+    [[data]]
+    kind = "value"
+    at = [[0, 0]]
+    """
+    model = load(SQUARE + sets, wells="x,y,value,sigma\n1.5,0.2,5.0,0.25\n0.5,0.7,2.5,1\n").model
+    solution = model.solve()
+    close(solution.predicted, [5.5, 2.5, 1.8, 6, 4.5, 1.5, 4, 7, 6, 0, 1], 1e-12)
+    close(model.unknowns.gather(solution.kernel())[:, 0], [-2.25, -0.75, 0, 0, -2.25, -0.75, -1.5, -3, 0, 0, 0], 1e-12)
+    assert solution.misfit == pytest.approx(4 + 8)
+    assert list(model.data.sets) == ["value", "derivative", "flux", "difference", "average", "outflow", "value 8"]
+
+
+def test_all_covers_the_sides_that_are_not_named(load):
+    data = '[[data]]\nkind = "value"\nat = [[2, 0.5], [1, 0.5]]\n'
+    model = load(SQUARE + data, "boundary.xmin=", 'boundary.all={ value = "1 + 3 * x" }').model
+    close(model.solve().predicted, [7, 4], 1e-12)
+    assert model.unknowns.gather(model.solve().kernel())[0, 0] < -0.1
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ('on = "nodes", start = "1 + x + 10 * y"', [1 + x / 2 + 5 * y for y in range(3) for x in range(5)]),
+        ('on = "cells", start = "where(x < 1, 1, 2 + y)"', [1, 1, 2.25, 2.25, 1, 1, 2.75, 2.75]),
+        ("blocks = [2, 2], start = [1, 2, 3, 4]", [1, 2, 3, 4]),
+        ('blocks = [2, 1], start = "x"', [0.5, 1.5]),
+        ('on = "cells", start = { file = "k.csv" }', [1.25, 1.75, 2.25, 2.75] * 2),
+    ],
+)
+def test_starts(load, keys, expected):
+    model = load(SQUARE, f"unknowns.k={{ {keys} }}", k="x,y,value\n0,0,1\n2,0,3\n0,1,1\n2,1,3\n").model
+    close(model.unknowns.gather(model.unknowns.values), expected, 1e-14)
+
+
+RODS = """
+mesh = { box = [[0, 1]], cells = [8] }
+equation.type = "diffusion"
+boundary.all.value = 0
+unknowns = { q = { on = "sources", start = [1, 2, 3] }, s = { start = 0.3 } }
+sources = [{ name = "near", at = ["s"], strength = "q" }, { file = "more.csv", strength = "q" }]
+data = [{ kind = "value", at = [0.125] }]
+"""
+
+
+def test_sources_take_their_strengths_and_positions_from_unknowns(load):
+    model = load(RODS, more="x,strength\n0.5,1\n0.75,10\n").model
+    solution = model.solve()
+    green = 0.125 * (1 - np.array([0.3, 0.5, 0.75])) * [1, 1, 10]
+    close(solution.predicted, [green @ [1, 2, 3]], 1e-13)
+    close(model.unknowns.gather(solution.kernel())[0], [*green, -0.125], 1e-13)
+
+
+def test_data_that_name_a_source_see_it_alone(load):
+    named = 'data.0={ kind = "value", at = [0.125, 0.125], source = ["near", 2] }'
+    close(load(RODS, named, more="x\n0.5\n0.75\n").model.solve().predicted, [0.125 * 0.7, 3 * 0.125 * 0.25], 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ('data=[{ kind = "value", file = "far.csv" }]', r"data.0: far.csv row 3 at \(2.5, 0.5\) is outside.* of 0.5"),
+        ("boundary.top={ value = 0 }", "boundary.top: the mesh has no boundary 'top'.*xmin.*ymax"),
+        ("unknowns.k.start=x", "unknowns.k.start: varies over the mesh"),
+        ("unknowns.k={ blocks = [2, 2], start = [1, 2] }", "unknowns.k.start: the unknown k has 4 values, not 2"),
+        ('unknowns.k={ on = "nodes", start = "log(x - 1)" }', "unknowns.k.start: is (nan|-inf)"),
+        ('unknowns.k={ on = "cells", start = "x", bounds = [0, 1] }', "outside its bounds"),
+        ("unknowns.k.start=-1", "conductivity must be positive, but is -1"),
+        ("equation.source=sqrt(x - 1)", "source must be a finite number, but is nan at"),
+        ('data=[{ kind = "difference", at = [[1, 1]] }]', "data.0: a difference needs minus"),
+    ],
+)
+def test_nonsense_that_parses_is_named(load, override, message):
+    with pytest.raises(fa.InputError, match=message):
+        load(SQUARE, override, far="x,y\n1,1\n2.5,0.5\n").model.solve()
