@@ -25,7 +25,7 @@ def apply_override(document: Settings, override: str) -> None:
             path = ".".join(steps[:depth])
             if not isinstance(holder, dict | list):
                 raise InputError(f"{path} is {quoted(holder)}, which has no keys; set it whole")
-            place = _index(holder, step, path) if isinstance(holder, list) else step
+            place: Any = _index(holder, step, path) if isinstance(holder, list) else step
             is_new = place == len(holder) if isinstance(holder, list) else place not in holder
             if is_new and not assignment[2].strip():
                 raise InputError("an empty value removes a key, and the problem has no such key")

@@ -162,7 +162,7 @@ SOLVER = Table(
     default={},
     keys={
         "method": Text("How to solve; chosen from the sizes by default.", choices=("auto", "direct", "multigrid")),
-        "memory": Number("Bytes that each rank may use.", positive=True),
+        "memory": Number("Bytes that each rank may spend on stored fields and blocks of the kernel.", positive=True),
         "groups": Integer("Groups of ranks that share out the data or the sources.", minimum=1),
         "petsc": Map(
             "PETSc options for the field's solver.", item=Either(options=(Text(), Flag(), Integer(), Number()))

@@ -50,6 +50,9 @@ def _fitting_records(name: str, source: Source, layout: Layout) -> Iterator[Reco
     least = _least_cells(layout, width)
     if doubtful := [record.number for record in layout.titles if sum(map(is_number, record.cells)) > 1]:
         log.warning("%s: %s, above the table, taken for a title and left out", name, rows_named(doubtful))
+    counting = layout.sample[0].cells == [str(column) for column in range(width)]
+    if counting and layout.delimiter == "," and width > 1 and not layout.header:
+        log.warning("%s: the first row is read as data; if it only numbers the columns, set `skip_rows`", name)
     first, started = layout.sample[0].number, False
     words: list[Record] = []
     commented: list[int] = []

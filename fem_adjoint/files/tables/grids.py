@@ -41,8 +41,8 @@ def read_grid(name: str, entry: Settings, dimension: int) -> tuple[list[NDArray[
         raise InputError(f"holds {stored.shape} numbers; give `shape`, and as `fastest` the axis along a row")
     factors = scale_factors(entry)
     axes = [
-        np.linspace(*ends, count) * factors.get(axis, 1.0)
-        for axis, ends, count in zip(AXES, entry["extent"], values.shape, strict=False)
+        np.linspace(low, high, count) * factors.get(axis, 1.0)
+        for axis, (low, high), count in zip(AXES, entry["extent"], values.shape, strict=False)
     ]
     return axes, values * factors.get("value", 1.0)
 

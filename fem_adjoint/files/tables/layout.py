@@ -28,6 +28,10 @@ class Layout:
     width: int
     named: int
 
+    def title(self, column: int) -> str:
+        """A column's name for messages, or else its position."""
+        return quoted((self.header[column] if column < len(self.header) else "") or column)
+
     @property
     def merit(self) -> tuple[bool, int, bool, int, bool]:
         """Greater for the delimiter that explains the file better."""

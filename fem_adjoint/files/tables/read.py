@@ -63,6 +63,7 @@ def _picked_columns(
     source = open_records(unpack(entry), entry)
     layout = find_layout(source, expected_names(entry, roles))
     places = assign_roles(entry, layout, roles, required)
+    log.info("%s: %s", name, ", ".join(f"{role} is column {layout.title(column)}" for role, column in places.items()))
     _note_unused(name, entry, layout, roles, places)
     where = {locate(column, layout, places): test for column, test in entry.get("where", {}).items()}
     texts = {column: [str(_plain(item)) for item in _listed(test)] for column, test in where.items() if _is_text(test)}
@@ -75,11 +76,10 @@ def _picked_columns(
     rows = np.array(numbers, dtype=np.int64)
 
     def parse(column: int, kept: NDArray[np.intp], measured: bool) -> NDArray[np.float64]:
-        title = quoted(layout.header[column]) if column < len(layout.header) else str(column)
         # Zero is an ordinary coordinate even where it marks a missing measurement.
         missing = [word for word in entry.get("missing", ()) if measured or word != 0]
         picked = [cells[column][index] for index in kept.tolist()]
-        return to_numbers(picked, rows[kept].tolist(), mark, f"column {title}", missing)
+        return to_numbers(picked, rows[kept].tolist(), mark, f"column {layout.title(column)}", missing)
 
     kept = np.arange(len(rows))
     for column in tested:
@@ -123,8 +123,7 @@ def _note_unused(name: str, entry: Settings, layout: Layout, roles: list[str], p
     if isinstance(entry.get("columns"), list) or not absent or (absent == ["sigma"] and "value" not in places):
         return
     numeric = {index for record in layout.sample for index, cell in enumerate(record.cells) if is_number(cell)}
-    titles = [*layout.header, *[""] * max(numeric, default=0), ""]
-    if unused := [quoted(titles[index] or index) for index in sorted(numeric - set(places.values()))]:
+    if unused := [layout.title(index) for index in sorted(numeric - set(places.values()))]:
         log.warning(
             "%s has no column %r, and does not use %s; if one of those is it, name it with columns = { %s = ... }",
             *(name, absent[0], listed(unused, 6), absent[0]),

@@ -166,6 +166,7 @@ def test_the_decimal_key_settles_the_doubt(read):
         ("x,value\n1,2\n#3,4\n5,6\n", {}, [2, 6], "row 3 commented out"),
         ("x,value\n1,2\nlost\n", {}, [2], "row 3 ('lost') taken for a footer"),
         ("x,value,error\n1,2,3\n", {}, [2], "no column 'sigma', and does not use 'error'"),
+        ("0,1\n2.5,3.5\n", IN_ORDER, [1, 3.5], "only numbers the columns"),
         ("x,T\n1,2\n", {}, None, "no column 'value', and does not use 'T'"),
     ],
 )
