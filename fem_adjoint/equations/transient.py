@@ -1,12 +1,13 @@
 """What the transient engine needs of an equation: M ü + C u̇ + K u = f, with M, C and K constant in time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from fem_adjoint.equations.boundary import Inflow
 from fem_adjoint.equations.coefficients import as_coefficient
 from fem_adjoint.equations.equation import Equation, Sensitivity
 from fem_adjoint.equations.loads import Load
@@ -58,13 +59,16 @@ class Transient(Equation):
         for name, span in (("end", end), ("step", end if step is None else step)):
             if not isinstance(span, int | float | np.number) or not 0 < span < np.inf:
                 raise InputError(f"the {name} of time must be a positive number, not {span!r}")
-        super().__init__(fem.Function(space, name="u"), bcs, sources)
+        super().__init__(fem.Function(space, name="u"), [each for each in bcs if not isinstance(each, Inflow)], sources)
         self.time, self.end, self.step, self.scheme = time, float(end), step, scheme
         self.terms: dict[int, Term] = {}
         self.loads: list[Load] = []
         self.starts: dict[int, Any] = {}
         for each in self.sources:
             self.require_steady("a source's position", each.position)
+        for condition in bcs:
+            if isinstance(condition, Inflow):
+                self._supply("inflow", condition.inflow, condition.measure)
 
     def changes_in_time(self, expression: Any) -> bool:
         return any(symbol is self.time or isinstance(symbol, TimeSeries) for symbol in terminals(expression))
@@ -88,10 +92,8 @@ class Transient(Equation):
         """``factor`` times a time derivative of u: its operator, its adjoint and its sensitivity."""
         u, lam, v = self.trial, self.trial, self.test
         dx = self._nodal(measure) if lumped else measure_for(factor * u * v, self.space, measure)
-        sensitivity: Callable[..., Any] = lambda change, u, lam: change * u * lam * dx  # noqa: E731
-        self._add(
-            order, Term(factor * u * v * dx, factor * lam * v * dx, [Sensitivity(name, factor, sensitivity)], lumped)
-        )
+        sensitivity = Sensitivity(name, factor, lambda change, u, lam: change * u * lam * dx)
+        self._add(order, Term(factor * u * v * dx, factor * lam * v * dx, [sensitivity], lumped))
 
     def _nodal(self, measure: Any) -> Any:
         if measure is not None and self.mesh.topology.dim == 1:
@@ -101,8 +103,11 @@ class Transient(Equation):
     def _supply(self, name: str, amount: Any, measure: Any = None) -> None:
         if not is_zero(amount):
             amount = as_coefficient(self.mesh, name, amount)
-            self.loads.append(Load(name, amount, measure_for(amount * self.test, self.space, measure)))
-            check_measures(amount * self.test * self.loads[-1].measure)
+            dx = measure_for(amount * self.test, self.space, measure)
+            if dx.integral_type() != "cell" and dx.metadata()["quadrature_degree"] < 2:
+                dx = dx.reconstruct(metadata={"quadrature_degree": 2})  # As in a compiled form; see forms/rules.py.
+            check_measures(amount * self.test * dx)
+            self.loads.append(Load(name, amount, dx))
 
     def _start(self, order: int, name: str, value: Any) -> None:
         if not is_zero(value):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fem_adjoint.equations.boundary import Inflow, Transfer
+from fem_adjoint.equations.boundary import Transfer
 from fem_adjoint.equations.coefficients import as_coefficient
 from fem_adjoint.equations.diffusion import Diffusion
 from fem_adjoint.equations.quadrature import measure_for
@@ -37,9 +37,9 @@ class TransientDiffusion(Transient):
         scheme: str = "backward-euler",
         lumped: bool = False,
     ) -> None:
-        fixed = [condition for condition in bcs if not isinstance(condition, Inflow | Transfer)]
+        others = [condition for condition in bcs if not isinstance(condition, Transfer)]
         scheme = chosen_scheme(scheme, ("backward-euler", "crank-nicolson"))
-        super().__init__(space, time, end, step, scheme, fixed, sources)
+        super().__init__(space, time, end, step, scheme, others, sources)
         steady = Diffusion(space, conductivity, velocity, reaction, lumped=lumped)
         self.conductivity = steady.conductivity
         self._add(0, Term(steady.operator, steady.adjoint, steady.sensitivities, lumped=False))
@@ -47,12 +47,13 @@ class TransientDiffusion(Transient):
         self._supply("source", source)
         self._start(0, "initial", initial)
         for condition in bcs:
-            if isinstance(condition, Inflow):
-                self._supply("inflow", condition.inflow, condition.measure)
-            elif isinstance(condition, Transfer):
-                transfer = as_coefficient(self.mesh, "transfer", condition.coefficient)
-                ambient = as_coefficient(self.mesh, "ambient", condition.ambient)
-                # One quadrature for both halves, so that u = ambient gives no flow.
-                ds = measure_for(transfer * (self.trial + ambient) * self.test, space, condition.measure)
-                self._mass(0, "transfer", transfer, False, ds)
-                self._supply("transfer times ambient", transfer * ambient, ds)
+            if isinstance(condition, Transfer):
+                self._transfer(condition)
+
+    def _transfer(self, condition: Transfer) -> None:
+        """Both halves take one quadrature, so that u = ambient gives no flow."""
+        rate = as_coefficient(self.mesh, "transfer", condition.coefficient)
+        supply = rate * as_coefficient(self.mesh, "ambient", condition.ambient)
+        ds = measure_for((rate * self.trial + supply) * self.test, self.space, condition.measure)
+        self._mass(0, "transfer", rate, False, ds)
+        self._supply("transfer times ambient", supply, ds)

@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad
 
-from fem_adjoint.equations.boundary import Inflow
 from fem_adjoint.equations.coefficients import as_coefficient
 from fem_adjoint.equations.equation import Sensitivity
 from fem_adjoint.equations.loads import entities_of
@@ -61,9 +60,9 @@ class Wave(Transient):
         sources: Sequence[PointSources] | PointSources = (),
         scheme: str | None = None,
     ) -> None:
-        fixed = [condition for condition in bcs if not isinstance(condition, Inflow | Absorbing)]
+        others = [condition for condition in bcs if not isinstance(condition, Absorbing)]
         scheme = chosen_scheme(scheme or ("explicit" if can_lump(space) else "implicit"), ("explicit", "implicit"))
-        super().__init__(space, time, end, step, scheme, fixed, sources)
+        super().__init__(space, time, end, step, scheme, others, sources)
         lumped = scheme == "explicit"
         self.density = as_coefficient(self.mesh, "density", density)
         self.stiffness = as_coefficient(self.mesh, "stiffness", stiffness)
@@ -76,9 +75,7 @@ class Wave(Transient):
         self._start(1, "initial_rate", initial_rate)
         impedance = ufl.sqrt(self.density * self.stiffness)
         for condition in bcs:
-            if isinstance(condition, Inflow):
-                self._supply("inflow", condition.inflow, condition.measure)
-            elif isinstance(condition, Absorbing):
+            if isinstance(condition, Absorbing):
                 self._mass(1, "the absorbing boundary", impedance, lumped, condition.measure)
         if sponges := [each for each in bcs if isinstance(each, Absorbing) and each.sponge != 0]:
             self._mass(1, "the sponge", impedance * _sponge_profile(space, sponges), lumped)

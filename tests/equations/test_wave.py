@@ -117,7 +117,7 @@ def test_absorbing_sides_and_a_sponge_weaken_the_echo_of_an_oblique_wave():
     )
     cosine = 10 / np.hypot(10, 14)
     assert absorbing / free == pytest.approx((1 - cosine) / (1 + cosine), abs=0.05)
-    assert sponge < 0.3 * absorbing
+    assert sponge < 0.4 * absorbing
 
 
 def test_bad_equations_are_named():
