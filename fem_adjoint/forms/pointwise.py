@@ -17,6 +17,7 @@ import numpy as np
 import scipy.sparse as sparse
 import ufl
 import ufl.classes as nodes
+from dolfinx import fem
 from numpy.typing import NDArray
 from ufl.algorithms import extract_arguments, extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -217,9 +218,12 @@ class _Evaluation:
             whole, within = getattr(part, "_element", part), getattr(part, "_component", 0)
             whole, within = (whole, within) if isinstance(whole, basix.ufl._ElementBase) else (part, 0)
             table = points.table(whole.basix_element, order)[which, :, :, within]
+            if not whole.basix_element.dof_transformations_are_permutations and table.size:
+                # DOLFINx crashes if asked to orient a mixed element, so each part is oriented alone.
+                topology, table = points.mesh.topology, np.array(table, order="C")
+                alone = fem.element.finiteelement(topology.cell_type, whole, np.float64)
+                alone.T_apply(table.reshape(-1), topology.get_cell_permutation_info()[points.cells], 1)
         basis = np.zeros((len(points.cells), element.dim))
         basis[:, offset : offset + stride * table.shape[1] : stride] = table
-        if not isinstance(space, PointSpace) and space.element.needs_dof_transformations and basis.size:
-            space.element.T_apply(basis.reshape(-1), points.mesh.topology.get_cell_permutation_info()[points.cells], 1)
         self._known[key] = basis
         return basis

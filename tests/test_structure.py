@@ -1,0 +1,56 @@
+"""What the manual promises about the package as a whole."""
+
+import ast
+import re
+
+import pytest
+from conftest import ROOT
+
+import fem_adjoint as fa
+
+LAYERS = ["errors", "parallel", "progress", "domain", "forms", "unknowns", "equations", "observations", "solvers"]
+LAYERS += ["sensitivity", "inversion", "verification", "files", "report", "commands", "cli", "__main__"]
+PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("problems/*/README.md")])
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_a_part_imports_only_from_those_above_it():
+    wrong = []
+    for path in (ROOT / "fem_adjoint").rglob("*.py"):
+        part = path.relative_to(ROOT).with_suffix("").parts[1]
+        for package, other, *_ in (f"{name}.".split(".") for name in imports(path) if part != "__init__"):
+            below = package == "fem_adjoint" and other and LAYERS.index(other) > LAYERS.index(part)
+            if below or (package in ("pyadjoint", "dolfinx_adjoint") and part != "verification"):
+                wrong.append((str(path.relative_to(ROOT)), package, other))
+    assert not wrong
+
+
+def test_every_public_name_loads_and_is_listed_in_the_manual():
+    listed = set(re.findall(r"`(\w+)", (ROOT / "docs" / "python.md").read_text()))
+    assert [name for name in fa.__all__ if getattr(fa, name) is None or name not in listed] == []
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    broken = []
+    for page in PAGES:
+        for file, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text()):
+            target = page.parent / file if file else page
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor and target.exists() else []
+            anchors = [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+            broken += [(page.name, file, anchor)] if not target.exists() or (anchor and anchor not in anchors) else []
+    assert not broken
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/extending.md"])
+def test_the_code_on_the_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
+    assert names["model"].solve().kernel().any()
