@@ -23,8 +23,7 @@ def left_out_residuals(posterior: fa.Posterior, groups: np.ndarray) -> np.ndarra
     """
     model, solution = posterior.model, posterior.solution
     kernel = solution.kernel()
-    influence = np.array([kernel @ posterior.covariance_action(row) for row in kernel])
-    influence = model.comm.allreduce(influence) * model.data.weights
+    influence = model.comm.allreduce(kernel @ posterior.covariance_action(kernel).T) * model.data.weights
     residuals = np.empty(len(groups))
     for group in np.unique(groups):
         (rows,) = np.nonzero(groups == group)
