@@ -1,8 +1,9 @@
 """Inversion for a log-conductivity under a Matérn prior: each method's time to come within 0.1 % of the least cost.
 
 All three share the prior, whose set-up counts in each time, and MUMPS's Cholesky with the same ordering. Newton-CG is
-this library's own, preconditioned by the prior. The rival's L-BFGS (SciPy's, with 100 pairs) works in the coordinates
-that make the prior white, without which its iterations would grow with the mesh. The data are synthetic.
+this library's own, preconditioned by the prior. The rival's L-BFGS is SciPy's, in the coordinates that make the prior
+white, without which its iterations would grow with the mesh. It runs with SciPy's own 10 pairs of vectors, and with
+100, which is enough to hold all that the data say. The data are synthetic.
 """
 
 import logging
@@ -16,10 +17,10 @@ import numpy as np
 import pyadjoint
 import scipy.optimize
 import ufl
-from benchmarks.harness import Row
 from dolfinx import fem
 
 import fem_adjoint as fa
+from benchmarks.harness import Row
 from fem_adjoint.inversion.prior.joint import JointPrior
 
 CELLS, DATA, SIGMA, CLOSE = 128, 100, 5e-4, 1e-3
@@ -91,7 +92,7 @@ class _NodeMisfit(pyadjoint.Block):
         return self._seed.x
 
 
-def taped_lbfgs(case: Case, goal: float, iterations: int = 3000) -> Progress:
+def taped_lbfgs(case: Case, goal: float, pairs: int) -> Progress:
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         m, u, trial = (dolfinx_adjoint.Function(case.space) for _ in range(3))
@@ -120,7 +121,7 @@ def taped_lbfgs(case: Case, goal: float, iterations: int = 3000) -> Progress:
         if intermediate_result.fun <= goal:
             raise StopIteration
 
-    options = {"maxcor": 100, "maxiter": iterations, "ftol": 0.0, "gtol": 0.0}
+    options = {"maxcor": pairs, "maxiter": 3000, "ftol": 0.0, "gtol": 0.0}
     scipy.optimize.minimize(cost, np.zeros(len(m.x.array)), jac=True, method="L-BFGS-B", callback=stop, options=options)
     return progress
 
@@ -142,7 +143,8 @@ def run() -> list[Row]:
     seconds, rows = seconds_to(goal, default), []
     for name, progress, target in (
         ("matrix-free Newton-CG", ours(case, "newton-cg"), 2),
-        ("dolfinx-adjoint with L-BFGS", taped_lbfgs(case, goal), 10),
+        ("dolfinx-adjoint with L-BFGS, 10 pairs (SciPy's default)", taped_lbfgs(case, goal, 10), 10),
+        ("dolfinx-adjoint with L-BFGS, 100 pairs", taped_lbfgs(case, goal, 100), 10),
     ):
         rival = seconds_to(goal, progress)
         rows.append(

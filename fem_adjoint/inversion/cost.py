@@ -81,19 +81,20 @@ class Point:
 
     @cached_property
     def data_slope(self) -> Array:
-        return self.cost.vectors.agree(self.solution.gradient(self._spread(-2 * self.weights * self.residuals)) / 2)
+        return self.cost.vectors.agree(self.solution.gradient(self.spread(-2 * self.weights * self.residuals)) / 2)
 
     def gauss_newton(self, direction: Array) -> Array:
         """Gᵀ W G v, with any field misfit's part."""
-        return self.cost.vectors.agree(self.solution.gauss_newton_action(direction, self._spread(2 * self.weights)) / 2)
+        return self.cost.vectors.agree(self.solution.gauss_newton_action(direction, self.spread(2 * self.weights)) / 2)
 
     def newton(self, direction: Array) -> Array:
         """Half the exact Hessian of the misfit, times v."""
         inside = np.abs(self.residuals * self.cost.root_weights) <= (self.cost.huber or np.inf)
-        slope, curvature = self._spread(-2 * self.weights * self.residuals), self._spread(2 * self.weights * inside)
+        slope, curvature = self.spread(-2 * self.weights * self.residuals), self.spread(2 * self.weights * inside)
         return self.cost.vectors.agree(self.solution.hessian_action(direction, slope, curvature) / 2)
 
-    def _spread(self, values: Array) -> Array:
+    def spread(self, values: Array) -> Array:
+        """A data vector with these values in ``cost.rows``."""
         whole = np.zeros(self.cost.model.data.size)
         whole[self.cost.rows] = values
         return whole

@@ -11,6 +11,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.inversion import design
 from fem_adjoint.inversion.optimisers.run import Run
 from fem_adjoint.inversion.quadratic.base import Explicit
+from fem_adjoint.inversion.quadratic.data_space import DataSpace
 from fem_adjoint.inversion.quadratic.low_rank import LowRank
 from fem_adjoint.inversion.sizes import Sizes
 from fem_adjoint.inversion.vectors import Array
@@ -34,6 +35,7 @@ class Posterior:
 
     def __init__(self, run: Run, sizes: Sizes, method: str, converged: bool, rank: int | None) -> None:
         self._point, self._sizes, self._rank = run.point, sizes, rank or DEFAULT_RANK
+        self._last = run.quadratic
         self.model, self.m, self.solution = run.cost.model, run.point.m, run.point.solution
         self.method, self.converged, self.reason = method, converged, "" if converged else run.reason
         self.history, self.iterations, self.weight = run.state.history, run.iteration, run.state.weight
@@ -49,6 +51,11 @@ class Posterior:
         prior = self._point.cost.prior
         prior.hold(None)
         prior.linearise(self.m, self.weight)
+        last, self._last = self._last, None
+        if self.exact and isinstance(last, DataSpace) and last.holds_at(self._point):
+            last.damping = 0.0
+            return last
+        del last
         if self.exact:
             return self._sizes.factorise(self._point, self.weight)
         return LowRank(self._point, self.weight, self._rank)
@@ -77,8 +84,8 @@ class Posterior:
         return samples
 
     def covariance_action(self, vector: Array) -> Array:
-        """The covariance times a model vector."""
-        return self._hessian.solve(self._rows(vector))[0]
+        """The covariance times a model vector, or times each row of an array of them."""
+        return self._hessian.solve(self._rows(vector)).reshape(np.shape(vector))
 
     def resolution(self, name: str | None = None, index: int = 0) -> Array:
         """From the resolution matrix H⁻¹ Gᵀ W G, which maps a change in the true model to that in the estimate.

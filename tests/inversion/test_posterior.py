@@ -39,6 +39,7 @@ def test_the_posterior_is_the_inverse_of_the_gauss_newton_matrix(data, priors, o
     assert posterior.exact == ("rank" not in options)
     close(gather(posterior.std()), np.sqrt(covariance.diagonal()), error)
     close(gather(posterior.covariance_action(vector)), covariance @ gather(vector), error)
+    close(gather(posterior.covariance_action(model.unknowns.scatter(kernel))), kernel @ covariance, error)
     close(gather(posterior.resolution()), resolution.diagonal(), error)
     close(gather(posterior.resolution("m", 7)), resolution[7], error)
     close(posterior.importance(), np.diag(kernel @ covariance @ kernel.T), error)
@@ -47,6 +48,15 @@ def test_the_posterior_is_the_inverse_of_the_gauss_newton_matrix(data, priors, o
     changes = gather(posterior.samples(1500) - posterior.m)
     white = np.linalg.solve(np.linalg.cholesky(covariance), changes.T)
     np.testing.assert_allclose(white @ white.T / 1500, np.eye(len(white)), atol=0.13)
+
+
+def test_a_linear_problem_takes_one_kernel_for_the_model_and_its_uncertainty():
+    model = shared_plate(6, linear=True)
+    before = model.solver.solves
+    posterior = fa.invert(model, MATERN)
+    std = posterior.std()
+    assert model.solver.solves - before < 2 * model.data.size
+    close(model.unknowns.gather(std), np.sqrt(dense_posterior(posterior, MATERN)[1].diagonal()), 1e-7)
 
 
 def test_too_low_a_rank_warns_and_errs_on_the_large_side(caplog):

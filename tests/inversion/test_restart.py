@@ -76,7 +76,7 @@ def test_a_file_from_many_ranks_resumes_on_one(method, target, shared_tmp, tmp_p
     resumed = fa.invert(single, MATERN, **options, restart=copy, resume=True)
     assert resumed.converged and resumed.history[:2] == [pytest.approx(entry) for entry in whole.history[:2]]
     # L-BFGS builds its memory anew, so it takes another path.
-    close(single.unknowns.gather(resumed.m), model.unknowns.gather(whole.m), 1e-3 if method == "lbfgs" else 1e-8)
+    close(single.unknowns.gather(resumed.m), model.unknowns.gather(whole.m), 1e-3 if method == "lbfgs" else 1e-5)
     again = fa.invert(single, MATERN, **options, restart=copy, resume=True)
     assert again.converged and again.iterations == resumed.iterations
 

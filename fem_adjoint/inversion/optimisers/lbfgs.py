@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from fem_adjoint.inversion.cost import Point
 from fem_adjoint.inversion.optimisers.run import Run
 from fem_adjoint.inversion.optimisers.wall import wall
-from fem_adjoint.inversion.quadratic.preconditioner import Preconditioner
+from fem_adjoint.inversion.quadratic.preconditioner import Preconditioner, curvature_along
 from fem_adjoint.inversion.vectors import Array
 
 PREFIX = "invert_"
@@ -60,7 +60,7 @@ class _Cycle:
             # Here the data, not the smoothness, decide the fine detail, and a smoothed gradient would hide it.
             for block, part in prior:
                 if block.levels:
-                    curvature = self._precondition.curvature(block, part, slope[part] / block.volumes)
+                    curvature = curvature_along(point, block, part, slope[part] / block.volumes)
                     block.hold(block.held, 0.1 * curvature / self._weight)
         direction = self._precondition(slope)
         self._scales, self._unit, self.expected = np.ones(len(slope)), np.ones(len(slope)), 0.0

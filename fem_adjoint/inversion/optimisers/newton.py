@@ -27,6 +27,7 @@ def gauss_newton(run: Run, tolerance: float, sizes: Sizes, target: float | None)
             state.weight = choose_weight(quadratic, target)
         if not _iterate(run, quadratic, tolerance, 30, target, may_stop=state.weight == before):
             return False
+        run.quadratic = None if state.settled is None else quadratic
         del quadratic  # the next kernel needs the room
     return True
 
@@ -80,6 +81,7 @@ def _iterate(
     if (
         isinstance(quadratic, Explicit)
         and abs(agreement - 1) < 0.5
+        and (agreement - 1) ** 2 * decrease <= 100 * small
         and (target is None or on_target(point, target))
         and _left_to_gain(quadratic, point) <= run.small(tolerance)
     ):

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_adjoint.errors import SolveError
 from fem_adjoint.inversion.cost import Cost, Point
+from fem_adjoint.inversion.quadratic.base import Explicit
 from fem_adjoint.inversion.quadratic.preconditioner import Preconditioner
 from fem_adjoint.inversion.restart import RestartFile
 from fem_adjoint.inversion.vectors import Array
@@ -31,6 +32,7 @@ class Run:
     def __init__(self, cost: Cost, limit: int, file: RestartFile | None, resume: bool) -> None:
         self.cost, self.prior, self.vectors, self._limit, self._file = cost, cost.prior, cost.vectors, limit, file
         self.reason = f"it reached the limit of {limit} iterations"  # why it stopped, if not by converging
+        self.quadratic: Explicit | None = None  # Gauss-Newton's last, which may serve the posterior
         if file is not None and resume and file.exists():
             self._resume(file)
         else:

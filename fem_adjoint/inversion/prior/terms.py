@@ -58,7 +58,7 @@ class Variation(Squares):
         self._given, self._default = smoothing, 1 / (vectors.sum(self._measure) or 1.0)
         self._smoothing = smoothing or self._default
         self._dual: tuple[Array, Array] | None = None
-        self._middle: sparse.sparray | None = None
+        self._middle = sparse.csr_array((0, 0))  # set by linearise
 
     def _terms(self, m: Array) -> tuple[Array, Array]:
         terms = self.operator.apply(m - self.mean).reshape(-1, self._width)

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from fem_adjoint.errors import SolveError
 from fem_adjoint.inversion.cost import Point
-from fem_adjoint.inversion.vectors import Array
+from fem_adjoint.inversion.vectors import Array, Mask
 
 
 class Quadratic(ABC):
@@ -60,7 +60,7 @@ class Explicit(Quadratic):
         """The diagonal of H⁻¹."""
 
     @abstractmethod
-    def undetermined(self, rows: Array) -> Array:
+    def undetermined(self, rows: Array) -> Mask:
         """Whether each row has a part along a direction that neither data nor prior constrain."""
 
     @abstractmethod

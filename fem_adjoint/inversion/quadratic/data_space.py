@@ -14,7 +14,7 @@ from fem_adjoint.inversion import noise
 from fem_adjoint.inversion.cost import Point
 from fem_adjoint.inversion.prior.flat import Flat
 from fem_adjoint.inversion.quadratic.base import Explicit, cholesky
-from fem_adjoint.inversion.vectors import Array
+from fem_adjoint.inversion.vectors import Array, Mask
 
 
 class DataSpace(Explicit):
@@ -23,6 +23,14 @@ class DataSpace(Explicit):
         self.kernel = kernel
         self._grams: dict[int, tuple[int, Array]] = {}
         self._state: tuple[object, ...] = ()
+
+    def holds_at(self, point: Point) -> bool:
+        """Whether the kernel is also that of another point, as in a linear problem. A random sum of its rows tells."""
+        mixture = noise.normal((7,), np.arange(len(self.kernel)), range(1))[0]
+        theirs = point.solution.adjoint(point.spread(mixture * np.sqrt(point.weights)))
+        error = theirs - mixture @ self.kernel
+        dot = self.vectors.dot
+        return all(dot(error[part], error[part]) <= 1e-20 * dot(theirs[part], theirs[part]) for _, part in self.prior)
 
     def data_action(self, direction: Array) -> Array:
         return self.vectors.total(self.kernel @ direction) @ self.kernel
@@ -79,7 +87,7 @@ class DataSpace(Explicit):
             result[self._flat.expand(unseen[None].astype(np.float64))[0] > 0] = np.inf
         return np.maximum(result, 0.0)
 
-    def undetermined(self, rows: Array) -> Array:
+    def undetermined(self, rows: Array) -> Mask:
         self._prepare()
         reduced = self._flat.reduce(rows)
         blind = self.vectors.total(np.sum(np.abs(reduced[:, self._scale == 0]), axis=1))

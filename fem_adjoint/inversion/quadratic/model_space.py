@@ -9,7 +9,7 @@ from fem_adjoint.inversion import noise
 from fem_adjoint.inversion.cost import Point
 from fem_adjoint.inversion.prior.flat import Flat
 from fem_adjoint.inversion.quadratic.base import Explicit, cholesky, weighted_kernel
-from fem_adjoint.inversion.vectors import Array
+from fem_adjoint.inversion.vectors import Array, Mask
 
 
 class ModelSpace(Explicit):
@@ -58,7 +58,7 @@ class ModelSpace(Explicit):
         unseen = np.sum(self._null[self._own] ** 2, axis=1) > 1e-8
         return np.where(unseen, np.inf, np.sum(self._root[self._own] ** 2, axis=1))
 
-    def undetermined(self, rows: Array) -> Array:
+    def undetermined(self, rows: Array) -> Mask:
         self._prepare()
         scaled = self._whole(rows) * self._scale
         return np.sum((scaled @ self._null) ** 2, axis=1) > 1e-8 * np.sum(scaled**2, axis=1)

@@ -10,28 +10,26 @@ ONE_BY_ONE = 16  # so few values may differ in their units, and each gets its ow
 
 
 class Preconditioner:
-    """Where the prior gives no scale, the misfit's curvature along one direction does, at one action each."""
+    """Where the prior gives no scale, the misfit's curvature along one direction does, at one action each.
+
+    It does not keep the point, whose stored fields may be large.
+    """
 
     def __init__(self, point: Point, weight: float) -> None:
-        self.prior, self.vectors, self._point = point.cost.prior, point.cost.vectors, point
+        self.prior, self.vectors = point.cost.prior, point.cost.vectors
         self._inverse = np.zeros(len(point.m))  # a diagonal H⁻¹ for the entries that have no prior
         self._levels: dict[int, float] = {}  # curvature per volume along a constant
         for number, (block, part) in enumerate(self.prior):
             if block.levels:
-                self._levels[number] = self.curvature(block, part, np.ones(len(block.held)))
+                self._levels[number] = curvature_along(point, block, part, np.ones(len(block.held)))
             elif block.free:
                 for chosen in _sets(block):
                     direction = chosen * point.data_slope[part] / block.volumes
-                    curvature = self.curvature(block, part, direction if self.vectors.any(direction) else 1.0 * chosen)
+                    curvature = curvature_along(
+                        point, block, part, direction if self.vectors.any(direction) else chosen.astype(np.float64)
+                    )
                     self._inverse[part] += chosen / block.volumes / curvature if curvature > 0 else 0.0
         self.weight = weight
-
-    def curvature(self, block: Block, part: slice, direction: Array) -> float:
-        """vᵀ Gᵀ W G v / ∫ v², for v in one unknown."""
-        whole = np.zeros(len(self._inverse))
-        whole[part] = direction
-        norm = self.vectors.dot(direction * block.volumes, direction)
-        return self.vectors.dot(whole, self._point.gauss_newton(whole)) / norm if norm > 0 else 0.0
 
     def damping(self, direction: Array) -> Array:
         """The diagonal H of the entries that have no prior, times v."""
@@ -52,6 +50,14 @@ class Preconditioner:
             if self._levels[number] > 0:
                 result[part] += pull / self._levels[number]
         return self.vectors.agree(result)
+
+
+def curvature_along(point: Point, block: Block, part: slice, direction: Array) -> float:
+    """vᵀ Gᵀ W G v / ∫ v², for v in one unknown."""
+    vectors, whole = point.cost.vectors, np.zeros(len(point.m))
+    whole[part] = direction
+    norm = vectors.dot(direction * block.volumes, direction)
+    return vectors.dot(whole, point.gauss_newton(whole)) / norm if norm > 0 else 0.0
 
 
 def _sets(block: Block) -> list[Mask]:
