@@ -55,7 +55,7 @@ def ours(name: str, survey: str, rival_result: str) -> dict[str, Any]:
 
     load, invert, start = fa.load, fa.invert, time.perf_counter()
     problem = load(ROOT / "problems" / name / "problem.toml", [f"data.0.file={survey}"])
-    posterior = invert(problem.model, problem.priors, **problem.spec.settings["invert"])
+    posterior = invert(problem.model, problem.priors, target_chi2=problem.spec.settings["invert"]["target_chi2"])
     seconds, model = time.perf_counter() - start, problem.model
 
     rival, dimension = json.loads(Path(rival_result).read_text()), model.mesh.geometry.dim
@@ -105,7 +105,7 @@ def grid_rows(own: dict[str, Any], rival: dict[str, Any]) -> list[Row]:
     return [
         Row(
             "resistivity, gallery3d.dat at 2 % error, χ²",
-            f"{own['chi2']:.2f}; pyGIMLi {rival['chi2']:.2f}; the logarithms of the models correlate by {own['correlation']:.2f}",
+            f"{own['chi2']:.2f}; pyGIMLi {rival['chi2']:.2f}; correlation of ln ρ {own['correlation']:.2f}",
             "≤ 1.5",
             own["chi2"] <= 1.5,
         ),

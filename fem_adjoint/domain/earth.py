@@ -12,6 +12,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_adjoint.domain.domain import Domain
 from fem_adjoint.domain.ground import Ground
@@ -21,12 +22,13 @@ from fem_adjoint.errors import InputError
 log = logging.getLogger("fem_adjoint")
 
 # By dimension and degree: a cell's size at an electrode, in spacings, and how much it grows per unit of distance.
-GRADING = {(2, 2): (0.15, 0.25), (2, 3): (0.2, 0.3), (3, 2): (0.05, 0.45), (3, 3): (0.1, 0.7)}
+GRADING = {(2, 2): (0.15, 0.25), (2, 3): (0.2, 0.3), (3, 2): (0.05, 0.38), (3, 3): (0.1, 0.6)}
 # Down to this depth, in extents, the data see the earth, and cells stay small enough to draw it.
 SEEN = 0.2
 # By dimension: the distance of the far boundary, in extents of the electrodes, and the elements' usual degree.
 REACH = {2: 200.0, 3: 40.0}
 DEGREE = {2: 2, 3: 3}
+_DELAUNAY, _HXT = 5, 10
 
 
 class Earth:
@@ -48,8 +50,10 @@ class Earth:
         self._unit = max(ground.extent, ground.highest - electrodes[:, -1].min())
         planes = planes or [()] * self.dimension
         self._cuts = [self._cuts_along(axis, positions) for axis, positions in enumerate(planes)]
-        if self.dimension == 3 and -self._cuts[-1][-2] * self._unit < np.median(ground.spacing):
-            self._growth *= 0.75  # The field in a thin top layer dies away fast.
+        thin_top = -self._cuts[-1][-2] * self._unit < np.median(ground.spacing)
+        if self.dimension == 3 and (thin_top or ground.buried.any()):
+            # The field in a thin layer dies away fast, and Gmsh's cells come out larger inside than on the ground.
+            self._growth *= 0.85
 
     def _cuts_along(self, axis: int, positions: Sequence[float]) -> Array:
         reach, cuts = REACH[self.dimension], (np.unique(positions) - self._origin[axis]) / self._unit
@@ -118,6 +122,18 @@ class Earth:
         fields.setAsBackgroundMesh(least)
         for option in ("ExtendFromBoundary", "FromPoints", "FromCurvature"):
             gmsh.option.setNumber(f"Mesh.MeshSize{option}", 0)
+        # Where sizes vary this much, Gmsh's default meshers can give up and leave electrodes unrefined.
+        gmsh.option.setNumber("Mesh.Algorithm", _DELAUNAY)
+        gmsh.option.setNumber("Mesh.Algorithm3D", _HXT)
+
+    def _require_refined(self, comm: MPI.Comm, corners: Array) -> None:
+        """Gmsh does not say when it has given up."""
+        distance, nearest = KDTree(self._level_electrodes()).query(corners, distance_upper_bound=1e-9)
+        cells, places = np.nonzero(np.isfinite(distance))
+        reach = np.linalg.norm(corners[cells] - corners[cells, places, None], axis=2).max(axis=1)
+        allowed = 2 * self.ground.spacing[nearest[cells, places]] / self._unit / min(self._refinement, 1) ** 2
+        if comm.allreduce(bool((reach > allowed).any()), op=MPI.LOR):
+            raise InputError("Gmsh did not refine the mesh at every electrode; try another refinement, or a mesh file")
 
     def raise_ground(self, domain: Domain) -> Domain:
         """Move the nodes of the level mesh, in place. Collective."""
@@ -128,12 +144,13 @@ class Earth:
             corners = nodes[geometry.dofmaps[0]]
             return np.linalg.det(corners[:, 1:] - corners[:, :1])
 
+        self._require_refined(domain.mesh.comm, nodes[geometry.dofmaps[0]])
         before = orientations()
         nodes[:, -1] += self._relief(nodes[:, :-1]) * np.maximum(1 - nodes[:, -1] / self._cuts[-1][-2], 0)
-        if domain.mesh.comm.allreduce(bool((orientations() / before < 0.01).any()), op=MPI.LOR):
+        if domain.mesh.comm.allreduce(bool((orientations() / before < 1e-3).any()), op=MPI.LOR):
             raise InputError(
-                "the ground through the electrodes is too rough for this mesh. If some are buried, set surface to "
-                "the height of the ground; otherwise raise refinement, or give a mesh file"
+                "the ground through the electrodes is too rough for this mesh, or too close to an interface. If some "
+                "are buried, set surface to the height of the ground; otherwise raise refinement, or give a mesh file"
             )
         nodes[:] = self._origin + self._unit * nodes
         return domain

@@ -53,7 +53,7 @@ class Resistivity(Equation):
             raise InputError("the current has no way out: give Resistivity a far boundary, or a grounded one")
         self.electrodes = as_points(electrodes, dimension)
         labels = labels or [f"electrode {number + 1}" for number in range(len(self.electrodes))]
-        sources = PointSources(mesh, self.electrodes, separate=True, snap=snap, labels=labels)
+        sources = PointSources(mesh, self.electrodes, fem.Constant(mesh, 1.0), separate=True, snap=snap, labels=labels)
         super().__init__(fem.Function(space, name="potential"), bcs, sources)
         self.resistivity = self.coefficients["resistivity"] = as_coefficient(mesh, "resistivity", resistivity)
         self._centre = (self.electrodes.min(axis=0) + self.electrodes.max(axis=0)) / 2

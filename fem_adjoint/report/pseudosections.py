@@ -68,7 +68,8 @@ def _lines(survey: Survey, points: Array) -> list[tuple[str, NDArray[np.intp], A
     aside = np.round(
         2 * (along[:, 0] * offsets[:, 1] - along[:, 1] * offsets[:, 0]) / np.median(survey.ground.spacing) + 0.25
     )
-    left, views = spread[:, 1] < 0.05 * spread[:, 0], []
+    left = spread[:, 1] < 0.05 * spread[:, 0]
+    views: list[tuple[str, NDArray[np.intp], Array, str]] = []
     while left.any() and len(views) < _LINES:
         lines, counts = np.unique(np.column_stack([angle, aside])[left], axis=0, return_counts=True)
         direction, distance = lines[np.lexsort([np.abs(lines[:, 1]), -counts])[0]]

@@ -26,6 +26,8 @@ class SummedModel(SteadyModel):
         if not hasattr(self, "_systems"):  # A model with other observations shares these.
             solves = self.experiments + min(self.data.size, self.unknowns.size)
             self._systems = [self.system, *(self._new_system(solves) for _ in self.equation.weights[1:])]
+            for system in self._systems[1:]:
+                system.solver.announces = False
         self.parts = [self._part(system) for system in self._systems]
 
     def _part(self, system: Any) -> SteadyModel:

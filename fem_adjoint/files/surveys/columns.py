@@ -97,4 +97,5 @@ def _data_titles(block: Block, entry: Settings) -> list[str]:
             'set columns = ["a", "b", "m", "n", "rhoa"]'
         )
     width = filled_width(block.rows[0].cells)
-    return next((names for names in reversed(named) if len(names) == width), named[-1])
+    # A remark may have the words a and m too.
+    return max(named, key=lambda names: (len(set(map(_role, names)) & _UNITS.keys()), len(names) == width))

@@ -5,7 +5,6 @@ from fem_adjoint.verification.witness.steady import SteadyWitness
 
 class SummedWitness(SteadyWitness):
     def _tape(self) -> None:
-        self._problems = []
         for number, (weight, part) in enumerate(zip(self.model.equation.weights, self.model.parts, strict=True)):
             self.model.equation.select(number)
             self.tape_steady(part, weight)
