@@ -73,7 +73,7 @@ def run() -> list[Row]:
         ),
         Row(
             case,
-            f"{ratio:.2f} × the forward solve with its set-up ({seconds:.1f} s in all, {million['iterations']} iterations a solve)",
+            f"{ratio:.2f} × the forward solve with its set-up ({seconds:.1f} s, {million['iterations']} iterations)",
             "≤ 1.5 ×",
             ratio <= 1.5,
         ),

@@ -58,7 +58,7 @@ def compute(spec: ProblemSpec, options: argparse.Namespace, world: MPI.Intracomm
                 _write(outcome, draft, not options.no_report, timings)
             summary = _summary(outcome) | {"timings": timings | {"total": time.perf_counter() - started}}
             on_root(world, lambda: write_summary(draft / "summary.json", summary))
-            on_root(world, lambda: folder and folder.publish())
+            on_root(world, folder.publish if folder else lambda: None)
         except OSError as error:
             cause = error.strerror or error
             raise SolveError(f"cannot write to {options.out}: {cause}. Any earlier results there are whole.") from None

@@ -43,7 +43,7 @@ def is_zero(source: Any) -> bool:
 
 def add(parts: Iterable[Any | None]) -> Any | None:
     """The sum of the forms or expressions that are not zero, or None."""
-    present = [part for part in parts if not is_zero(part)]
+    present: list[Any] = [part for part in parts if not is_zero(part)]
     return sum(present[1:], present[0]) if present else None
 
 

@@ -17,7 +17,7 @@ Array = NDArray[np.float64]
 class Layout:
     """``owned`` entries on this rank, then ghosts given by their global index and owner."""
 
-    def __init__(self, comm: MPI.Comm, owned: int, ghosts: NDArray[Any], owners: NDArray[Any]) -> None:
+    def __init__(self, comm: MPI.Intracomm, owned: int, ghosts: NDArray[Any], owners: NDArray[Any]) -> None:
         self.comm, self.owned, self.local = comm, owned, owned + len(ghosts)
         self.start = comm.exscan(owned) or 0
         self.size: int = comm.allreduce(owned)
@@ -35,7 +35,7 @@ class Layout:
         return cls(space.mesh.comm, index_map.size_local * block, ghosts, np.repeat(index_map.owners, block))
 
     @classmethod
-    def on_root(cls, comm: MPI.Comm, size: int) -> Self:
+    def on_root(cls, comm: MPI.Intracomm, size: int) -> Self:
         """A short vector that rank 0 owns and every rank sees."""
         ghosts = np.arange(size if comm.rank else 0)
         return cls(comm, size - len(ghosts), ghosts, np.zeros_like(ghosts))

@@ -69,7 +69,7 @@ class _Entities(list[tuple[int, Any]]):
 
 def with_common_tags(form: Any) -> Any:
     """Give every integral of a type the same tags. DOLFINx looks only at those of the first, even if it has none."""
-    common = {}
+    common: dict[str, Any] = {}
     for integral in form.integrals():
         kind, tags = integral.integral_type(), integral.subdomain_data()
         if not isinstance(integral.subdomain_id(), str) and common.setdefault(kind, tags) is not tags:

@@ -31,7 +31,7 @@ class Variable:
     def __init__(self, symbol: Any) -> None:
         self.symbol = symbol
         self.width = len(storage(symbol))
-        self.space = None if isinstance(symbol, ufl.Constant) else symbol.function_space
+        self.space: Any = None if isinstance(symbol, ufl.Constant) else symbol.function_space
 
     @cached_property
     def direction(self) -> Any:
@@ -103,7 +103,7 @@ class Terms(ABC):
         """The derivative of the weighted sum of the numbers."""
         derived = self.by(variable, 0)
         if derived is None or variable.space is not None:
-            return derived and derived.vector(weights)
+            return None if derived is None else derived.vector(weights)
         return np.array([weights @ derived.values() for _ in variable.unit_steps()])
 
     def mixed(self, variable: Variable, weights: Array) -> sparse.csr_array | None:

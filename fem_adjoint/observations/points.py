@@ -64,7 +64,7 @@ class DifferenceData(Observation):
         both = np.vstack([plus, minus])
         near = np.flatnonzero(~np.isinf(both).all(axis=1))
         rows = near % max(len(plus), 1)
-        names = [labels[row] if labels else f"a point of datum {row} (counted from 0)" for row in rows]
+        names = [labels[row] if labels else f"a point of datum {row} (counted from 0)" for row in rows.tolist()]
         terms, selection = receivers(expression, both[near], snap, names, "")
         signs = np.where(near < len(plus), 1.0, -1.0), (rows, np.arange(len(near)))
         mixing = sparse.csr_array(signs, shape=(len(plus), len(near))) @ selection

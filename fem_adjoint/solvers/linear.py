@@ -197,7 +197,7 @@ class LinearSolver:
             if self._mumps is not None and right.ndim == 2 and right.shape[0] > 0:
                 answer = self._solve_block(right, transpose)
             else:
-                rows = right.toarray() if sparse.issparse(right) else right
+                rows = right if isinstance(right, np.ndarray) else right.toarray()
                 answer = np.empty(rows.shape)
                 for index in np.ndindex(rows.shape[:-1]):
                     answer[index] = self._solve_one(rows[index], transpose)

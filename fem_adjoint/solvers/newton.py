@@ -1,7 +1,7 @@
 """Nonlinear equations by PETSc's SNES, with each step from a ``LinearSolver``."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI  # noqa: F401
 
@@ -10,17 +10,26 @@ from petsc4py import PETSc
 
 from fem_adjoint.errors import SolveError
 from fem_adjoint.forms.layout import Array
-from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.options import reason_name, register
 
 # The adjoint is that of the converged equation, so it is only as exact as this.
 _DEFAULTS = {"snes_rtol": 1e-13, "snes_stol": 1e-10, "snes_atol": 0.0, "snes_max_it": 50, "ksp_type": "preonly"}
 
 
+class Inverse(Protocol):
+    """A ``LinearSolver``, or a solver built around one."""
+
+    comm: Any
+
+    def multiply(self, vector: Array) -> Array: ...
+
+    def solve(self, right: Array) -> Array: ...
+
+
 class _Linearised:
     """The Jacobian and its inverse, as PETSc's Python matrix and preconditioner."""
 
-    def __init__(self, solver: LinearSolver) -> None:
+    def __init__(self, solver: Inverse) -> None:
         self._solver = solver
 
     def mult(self, _: Any, vector: Any, result: Any) -> None:
@@ -33,7 +42,7 @@ class _Linearised:
 def solve_nonlinear(
     residual: Callable[[Array], Array],
     linearise: Callable[[Array], None],
-    solver: LinearSolver,
+    solver: Inverse,
     start: Array,
     options: Mapping[str, Any],
 ) -> Array:

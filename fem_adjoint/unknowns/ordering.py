@@ -34,7 +34,7 @@ def stable_indices(space: Any, layout: Layout) -> Keys:
     return _ranking(layout.comm, layout.collect(first, np.minimum))
 
 
-def _ranking(comm: MPI.Comm, keys: Keys) -> Keys:
+def _ranking(comm: MPI.Intracomm, keys: Keys) -> Keys:
     """Where each of these distinct keys comes among those of all ranks. Each rank sorts one range of keys."""
     order = np.argsort(keys)
     span = comm.allreduce(int(keys.max(initial=0)), op=MPI.MAX) // comm.size + 1

@@ -59,7 +59,7 @@ def _check(model: Any, rows: Any, tolerance: float | None, hessian: bool, seed: 
 def _sample(data: Any, seed: int) -> Any:
     random = np.random.default_rng(seed)
     rows = [random.integers(rows.start, rows.stop) for rows in data.sets.values() if rows.stop > rows.start]
-    others = np.setdiff1d(random.integers(data.size, size=20), rows) if data.size else []
+    others: Any = np.setdiff1d(random.integers(data.size, size=20), rows) if data.size else []
     return np.sort(np.append(rows, random.permutation(others)[: max(0, 3 - len(rows))])).astype(np.intp)
 
 

@@ -18,7 +18,8 @@ from fem_adjoint.sensitivity.model import Model
 
 def build(context: Context) -> Model:
     space = lagrange_space(context)
-    arguments = diffusion_arguments(context, space) | {"gauge": stated_gauge(context)}
+    arguments = diffusion_arguments(context, space)
+    arguments["gauge"] = stated_gauge(context)
     with blame("equation"):
         equation = Diffusion(space, **arguments)
     return context.model(equation, observations(context, equation, "data"))

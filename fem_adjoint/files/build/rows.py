@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from fem_adjoint.domain.points import as_points
 from fem_adjoint.errors import InputError
@@ -38,7 +38,7 @@ class SourceRows:
     def count(self) -> int:
         return len(self.entry)
 
-    def numbers(self, given: Sequence[Any]) -> NDArray[np.intp]:
+    def numbers(self, given: ArrayLike) -> NDArray[np.intp]:
         """Each source's number from 0, from its name or else from that number."""
         known = {str(number): number for number in range(self.count)}
         known |= {name: number for number, name in enumerate(self.names) if name is not None}

@@ -58,7 +58,7 @@ class SlabFile:
 
     def write(self, name: str, first: int, values: NDArray[Any]) -> None:
         """Write values from this place in the flattened dataset."""
-        array = np.ascontiguousarray(values, dtype=self._shapes[name][1]).reshape(-1)
+        array: NDArray[Any] = np.ascontiguousarray(values, dtype=self._shapes[name][1]).reshape(-1)
         if not array.size or self._failure:
             return
         left, offset = array.data.cast("B"), self._offsets[name] + first * array.itemsize
