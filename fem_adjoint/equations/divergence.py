@@ -76,8 +76,10 @@ class Divergence(ConstrainedEquation):
         self.closed = not mesh.comm.allreduce(len(sides[_OPEN]))
         if balance and not self.closed:
             raise InputError("balance is for a domain that is closed all round; flow can leave this one")
-        spaces = (fem.functionspace(mesh, element) for element in [(_FAMILIES[cell], degree), ("DG", degree - 1)])
-        super().__init__(*spaces, sources=sources, gauge=Gauge(balance=balance) if self.closed else None)
+        space, tested = (
+            fem.functionspace(mesh, element) for element in [(_FAMILIES[cell], degree), ("DG", degree - 1)]
+        )
+        super().__init__(space, tested, sources=sources, gauge=Gauge(balance=balance) if self.closed else None)
         self.density = as_coefficient(mesh, "density", density)
         self._flow(self.density, degree)
         loads = [] if is_zero(source) else [self._supply("source", source, None)]

@@ -1,6 +1,6 @@
 """ℒ(p) u = f(p) given as a sparse matrix and a vector."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -102,7 +102,7 @@ def _matrix(given: Any, name: str, shape: tuple[int, ...] | None = None) -> spar
     return matrix
 
 
-def _stacked(slopes: Sequence[Any] | Any, shape: tuple[int, int, int]) -> sparse.coo_array:
+def _stacked(slopes: Any, shape: tuple[int, int, int]) -> sparse.coo_array:
     if getattr(slopes, "shape", None) == shape:
         return sparse.coo_array(slopes.reshape(shape[0] * shape[1], shape[2]))
     if not isinstance(slopes, list | tuple) or len(slopes) != shape[0]:

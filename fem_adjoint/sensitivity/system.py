@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sparse
+import ufl
 
 from fem_adjoint.equations.coefficients import require_finite, require_positive
 from fem_adjoint.equations.equation import Equation
@@ -16,6 +17,7 @@ from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.forms.assemble import Integral, Operator
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
+from fem_adjoint.sensitivity.floating import has_floating_piece
 from fem_adjoint.sensitivity.gauging import Mass, modes_of
 from fem_adjoint.solvers.linear import LinearSolver, SingularError
 from fem_adjoint.solvers.modes import rigid_body_modes
@@ -55,11 +57,13 @@ class System:
             memory=memory,
         )
         self.solver = self._new_solver()
-        self.gauged = self._new_gauged(getattr(equation, "gauge", None))
+        self.gauged = self._new_gauged(equation.gauge)
+        self._mean = 0.0 if equation.gauge is None else equation.gauge.mean
         self._inverse = self.gauged or self.solver
         self._adjoint = None if equation.adjoint_is_transpose else Operator(equation.adjoint, self.fixed.mask)
         self._adjoint_solver, self._adjoint_differs = self._new_solver(name="the adjoint field"), False
         self.holder: object = None
+        self._anchored = False
         self.coupling = sparse.csr_array((self.layout.local,) * 2)
 
     def _new_gauged(self, gauge: Any) -> GaugedSolver | None:
@@ -81,6 +85,9 @@ class System:
         self._require_finite(matrix.data, "the operator")
         try:
             self._inverse.factorise(matrix)
+            if not self.solver.direct and not self._anchored:
+                self._require_anchored(matrix)
+                self._anchored = True
         except SingularError as error:
             if not self.equation.linear:
                 raise
@@ -89,6 +96,18 @@ class System:
         if self._adjoint is not None:
             self._factorise_adjoint(self._adjoint.split()[0])
         self.holder = holder
+
+    def _require_anchored(self, matrix: sparse.csr_array) -> None:
+        """A factorisation finds a singular piece by itself. The rows that a constant does not satisfy are anchors."""
+        space, ones = self.equation.space, np.ones(self.layout.owned)
+        if space.ufl_element().sobolev_space != ufl.H1:
+            return
+        rounding = 1e-14 * abs(matrix).sum(axis=1)
+        for transpose in (False, True)[: 2 - self.solver.symmetric]:
+            if has_floating_piece(space, self.layout, np.abs(self.solver.multiply(ones, transpose)) > rounding):
+                raise SingularError(
+                    "the operator is singular: it leaves a constant undetermined in a piece of the mesh"
+                )
 
     def _factorise_adjoint(self, matrix: sparse.csr_array) -> None:
         """A hand-written adjoint that is the transpose needs no factorisation of its own."""
@@ -116,9 +135,7 @@ class System:
         self._require_finite(right, "the source")
         if self.gauged is not None:
             self._require_balance(self.gauged, right, abs(self.coupling) @ np.abs(given))
-            given = given + self.layout.spread(
-                self.gauged.gauged(np.zeros(self.layout.owned), self.equation.gauge.mean)
-            )
+            given = given + self.layout.spread(self.gauged.gauged(np.zeros(self.layout.owned), self._mean))
         if not self.layout.comm.allreduce(bool(right.any()), op=MPI.LOR):
             return given
         return given + self.solve(right)
@@ -152,7 +169,7 @@ class System:
             # Near the answer the residual is too small to be the measure of its own imbalance.
             place(start * 0)
             self._require_balance(gauged, right, held + np.nan_to_num(np.abs(load - self._residual.vector())))
-            start = gauged.gauged(start, self.equation.gauge.mean)
+            start = gauged.gauged(start, self._mean)
         try:
             linearise(solve_nonlinear(residual, linearise, self._inverse, start, self._options))
         except InputError as error:

@@ -19,9 +19,9 @@ from fem_adjoint.parallel import factor_bytes
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.options import register
 
-_INCOMPLETE = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-_ALGEBRAIC = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
-_TWO_LEVELS = {
+_INCOMPLETE: dict[str, Any] = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+_ALGEBRAIC: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
+_TWO_LEVELS: dict[str, Any] = {
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "pc_mg_galerkin": "both",

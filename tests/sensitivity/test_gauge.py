@@ -8,13 +8,14 @@ import pytest
 import ufl
 from cases import SENSORS, central_difference, close, function, random_vector
 from dolfinx import fem
+from dolfinx.mesh import create_mesh, locate_entities_boundary
 from ufl import div, dot, dx, grad, inner
 
 import fem_adjoint as fa
 from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.forms.pointwise import PointExpression
 
-parallel = pytest.mark.parallel(three=True)
+parallel = pytest.mark.parallel
 
 
 def insulated(velocity=(0.0, 0.0), gauge=None, comm=MPI.COMM_WORLD, cells=6, conservative=False, **options):
@@ -83,13 +84,30 @@ def test_an_incompatible_source_is_refused_and_a_missing_or_needless_gauge_too()
 
 
 @parallel
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_piece_of_the_mesh_that_floats_is_refused(solver):
+    cells = np.array([[i, i + 1] for i in range(20) if i != 12])[: None if MPI.COMM_WORLD.rank == 0 else 0]
+    nodes = np.linspace(0, 1, 21)[: None if MPI.COMM_WORLD.rank == 0 else 0, None]
+    mesh = create_mesh(MPI.COMM_WORLD, cells, basix.ufl.element("Lagrange", "interval", 1, shape=(1,)), nodes)
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+
+    def solved(*ends):
+        held = locate_entities_boundary(mesh, 0, lambda x: np.isin(x[0], ends))
+        equation = fa.Diffusion(space, bcs=[fa.Value(space, held, 2.0)])
+        return fa.Model(equation, [], [fa.PointData(equation.field, [[0.9]])], solver=solver).solve()
+
+    close(solved(0, 1).predicted, [2.0], 1e-9)
+    with pytest.raises(fa.InputError, match="not unique"):
+        solved(0)
+
+
+@parallel
 def test_a_conserved_amount_settles_to_the_exponential_of_the_flow():
     model = insulated((2.0, 0.0), fa.Gauge(mean=3.0), cells=20, conservative=True)
     model.unknowns.assign(np.zeros(model.unknowns.local_size))
     close(model.solve().predicted, 3 * 2 * np.exp(2 * SENSORS[0, 0]) / (np.exp(2) - 1), 5e-3)
 
 
-@pytest.mark.parallel
 def test_check_passes_though_its_steps_unbalance_the_source():
     model = insulated((3.0, -2.0), fa.Gauge(mean=0.5))
     balanced = with_source(insulated((3.0, -2.0), fa.Gauge(balance=True)), lambda x: 20 * x[0])

@@ -95,7 +95,8 @@ class Fit:
         """The part of A that these observed fields or penalties give."""
         zero = sparse.csr_array((self._field.width,) * 2)
         slopes = (each.terms.by(self._field, 0) for each in observed)
-        return sum((terms.mixed(self._field, _HALF) for terms in slopes if terms is not None), zero)
+        parts: list[Any] = [terms.mixed(self._field, _HALF) for terms in slopes if terms is not None]
+        return sum(parts, zero)
 
     def rows(self) -> sparse.csr_array:
         """H, by datum and local degree of freedom."""

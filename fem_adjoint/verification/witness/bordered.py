@@ -26,8 +26,8 @@ from fem_adjoint.verification.witness.base import DIRECT, Witness
 from fem_adjoint.verification.witness.maps import LinearMap, Term, line_function
 from fem_adjoint.verification.witness.twins import owned_part
 
-# One for the value, one for each derivative, and one for the error of probing a nonlinear problem.
-_STEPS = 4
+# One for the value and one for each derivative. A nonlinear problem takes one more, for the error of probing it.
+_STEPS = 3
 
 
 class BorderedSolve:
@@ -36,7 +36,7 @@ class BorderedSolve:
     Pins are unit vectors, on their owner alone; loads are unsummed. The pins come first in y.
     """
 
-    def __init__(self, witness: Witness, space: Any, fixed: Array, pins: Array, loads: Any) -> None:
+    def __init__(self, witness: Witness, space: Any, fixed: Any, pins: Array, loads: Any) -> None:
         self._witness, self._comm, self._layout = witness, witness.comm, Layout.of(space)
         self._pins, self._loads = pins, sparse.csr_array(loads)
         self._fixed = np.flatnonzero(fixed | (self._layout.summed(pins.sum(axis=0)) > 0)).astype(np.int32)
@@ -86,7 +86,7 @@ class BorderedSolve:
 
             if self._inverse is None:
                 self._inverse = self._probe(remainder, y, np.abs(start).max(initial=0))
-            for _ in range(_STEPS):
+            for _ in range(_STEPS + (not self._witness.model.equation.linear)):
                 share = 1 / self._comm.size
                 terms = [(y, share * sparse.eye_array(self.size, format="csr")), (remainder(y), -share * self._inverse)]
                 LinearMap(self._comm, y := line_function(self.size, like=y), terms)

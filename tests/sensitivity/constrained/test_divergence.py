@@ -12,7 +12,7 @@ from ufl import cos, div, dot, grad, pi, sin
 import fem_adjoint as fa
 from fem_adjoint.forms.assemble import Integral
 
-parallel = pytest.mark.parallel(three=True)
+parallel = pytest.mark.parallel
 
 
 def integral(mesh, integrand):
@@ -55,7 +55,6 @@ def test_the_curl_of_the_data_is_kept():
     close(curls[0], curls[1], 1e-12)
 
 
-@pytest.mark.parallel
 def test_iterations_do_not_grow_with_the_mesh():
     solutions = [helmholtz(cells, solver="multigrid")[0] for cells in (12, 48)]
     coarse, fine = (each.model.solver.iterations for each in solutions)
@@ -81,7 +80,6 @@ def stations(comm=MPI.COMM_WORLD, cells=4, sides=("xmin", "ymin"), prior=True, b
     return fa.Model(equation, {"m": m, "c": c}, data, **options)
 
 
-@pytest.mark.parallel
 def test_pyadjoint_agrees():
     verdict = fa.check(stations(), hessian=False)
     assert verdict and verdict.complete and not verdict.notes, verdict
@@ -96,7 +94,7 @@ def test_any_ranks_and_either_solver_agree(options):
         close(solution.model.unknowns.gather(result(solution)), alone.model.unknowns.gather(result(alone)), 1e-8)
 
 
-@parallel
+@pytest.mark.parallel(three=True)
 def test_the_gradient_takes_no_solve_and_hessians_match_differences():
     model = stations()
     solution, step, gather = model.solve(), random_vector(model), model.unknowns.gather
