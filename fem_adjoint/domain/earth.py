@@ -28,6 +28,7 @@ SEEN = 0.2
 # By dimension: the distance of the far boundary, in extents of the electrodes, and the elements' usual degree.
 REACH = {2: 200.0, 3: 40.0}
 DEGREE = {2: 2, 3: 3}
+_FASTEST_GROWTH = 0.9  # that Gmsh can follow
 _DELAUNAY, _HXT = 5, 10
 
 
@@ -54,6 +55,7 @@ class Earth:
         if self.dimension == 3 and (thin_top or ground.buried.any()):
             # The field in a thin layer dies away fast, and Gmsh's cells come out larger inside than on the ground.
             self._growth *= 0.85
+        self._growth = min(self._growth, _FASTEST_GROWTH * refinement)
 
     def _cuts_along(self, axis: int, positions: Sequence[float]) -> Array:
         reach, cuts = REACH[self.dimension], (np.unique(positions) - self._origin[axis]) / self._unit

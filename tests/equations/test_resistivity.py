@@ -59,7 +59,8 @@ def test_a_source_on_a_ridge_spreads_its_current_through_a_wedge(tmp_path, dimen
         return points if dimension == 3 else points[:, ::2]
 
     electrodes = on_ridge([(0, 0), (2, 0), (-2, 0), (4, 2), (-4, 2), (6, 0)])
-    flanks = on_ridge([(x, y) for x in (-300, 0, 300) for y in (-300, 300)[: dimension - 1]])
+    along = np.outer([-1, 1], np.geomspace(1, 300, 15)).ravel() if dimension == 3 else [0]
+    flanks = on_ridge([(x, y) for x in (-300, 0, 300) for y in along])
     rows = [[1, 0, 2, 4], [1, 0, 3, 5], [1, 0, 4, 6]]
     angle = np.pi - 2 * np.arctan(0.4)
     expected = resistances(electrodes, rows, lambda a, m: 100 / (2 * angle * np.linalg.norm(a - m)))

@@ -27,7 +27,7 @@ def test_two_layers_are_recovered_by_the_command(run_command, tmp_path):
     assert result.returncode == 0, result.stderr
     assert 0.5 < json.loads((tmp_path / "out" / "summary.json").read_text())["chi2"] < 1.5
     found = fa.read_results(tmp_path / "out").unknowns["m"]
-    assert np.exp(found.value) == pytest.approx([100, 20], rel=0.015)
+    assert np.exp(found["value"]) == pytest.approx([100, 20], rel=0.015)
     with (tmp_path / "out" / "predicted.csv").open() as file:
         rows = list(csv.DictReader(file))
     survey = fa.read_survey(LAYERS / "wenner.dat")
