@@ -10,6 +10,7 @@ from cases import function
 from dolfinx import fem
 
 import fem_adjoint as fa
+from fem_adjoint.inversion.prior.joint import JointPrior
 
 METHODS = ("gauss-newton", "newton-cg", "lbfgs")
 NODES, CELLS = ("Lagrange", 1), ("DG", 0)
@@ -82,8 +83,6 @@ CRUST = np.array([2.2, 3.1e-6, 0.021])
 
 
 def precision(model, priors):
-    """R, by differencing the gradient of the cost with and without the priors."""
-    with_prior, without = fa.Objective(model, priors), fa.Objective(model)
-    units = np.eye(model.unknowns.size)
-    x = with_prior.start
-    return np.array([with_prior.gauss_newton_action(x, v) - without.gauss_newton_action(x, v) for v in units]) / 2
+    """R, dense and in the stable order. The tests of the priors check it against closed forms."""
+    unknowns = model.unknowns
+    return unknowns.gather(JointPrior(model, priors).precision(unknowns.scatter(np.eye(unknowns.size))))

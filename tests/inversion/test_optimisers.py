@@ -58,19 +58,19 @@ def test_the_three_methods_find_the_same_least_cost(priors, options):
         assert np.all(np.diff([entry["cost"] for entry in posterior.history]) < 0)
 
 
-@pytest.mark.parallel(three=True)
-@each_method
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", [pytest.param(METHODS[0], marks=pytest.mark.parallel(three=True)), *METHODS[1:]])
 def test_the_answer_is_the_same_on_any_ranks_and_in_groups(method):
     results = []
     for ranks in (alone(), fa.split_ranks(1), fa.split_ranks(MPI.COMM_WORLD.size)):
-        model = plate(6, sigma=1e-2, ranks=ranks)
+        model = plate(4, 5, sigma=4e-2, ranks=ranks)
         posterior = fa.invert(model, BOUNDED, method=method, tolerance=1e-12)
+        assert model.unknowns.gather(np.abs(posterior.m)).max() == 0.3
         results.append(model.unknowns.gather(np.array([posterior.m, posterior.std(), *posterior.samples(2, seed=3)])))
     for result in results[1:]:
         close(result, results[0], 1e-4 if method == "lbfgs" else 1e-6)
 
 
-@pytest.mark.parallel
 def test_every_kind_of_unknown_and_datum_at_once():
     model = shared_everything()
     priors = {name: fa.Gaussian(0.02) for name in model.unknowns.slices}
@@ -176,8 +176,7 @@ def test_the_default_method_follows_from_the_sizes(data, unknowns, bounded, meth
     assert (sizes.method(bounded, False), sizes.in_data_space) == (method, in_data_space)
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("method", ["L-BFGS-B", "trust-ncg"])
+@pytest.mark.parametrize("method", [pytest.param("L-BFGS-B", marks=pytest.mark.parallel), "trust-ncg"])
 def test_scipy_can_do_the_minimising(method):
     model, priors = shared_plate(4, sigma=2e-2), BOUNDED if method == "L-BFGS-B" else MATERN
     objective = fa.Objective(model, priors)

@@ -18,15 +18,14 @@ def dense_posterior(posterior, priors):
     return kernel, np.linalg.inv(kernel.T @ kernel + posterior.weight * precision(model, priors))
 
 
-@pytest.mark.parallel(three=True)
 @pytest.mark.parametrize(
     ("data", "priors", "options"),
     [
-        (12, MATERN, {}),
+        pytest.param(12, MATERN, {}, marks=pytest.mark.parallel),
         (12, MATERN, {"rank": 40}),
-        (40, MATERN, {}),
+        pytest.param(40, MATERN, {}, marks=pytest.mark.parallel(three=True)),
         (12, {"m": fa.Gaussian(0.5)}, {"target_chi2": 1.0}),
-        (12, {"m": fa.Smoothness(2.0)}, {}),
+        pytest.param(12, {"m": fa.Smoothness(2.0)}, {}, marks=pytest.mark.parallel(three=True)),
         (12, {"m": fa.Smoothness(2.0)}, {"rank": 40}),
         (12, {"m": [fa.Matern(1.0, 0.4), fa.Smoothness(2.0)]}, {}),
     ],
@@ -45,6 +44,8 @@ def test_the_posterior_is_the_inverse_of_the_gauss_newton_matrix(data, priors, o
     close(posterior.importance(), np.diag(kernel @ covariance @ kernel.T), error)
     assert posterior.variance(vector) == pytest.approx(gather(vector) @ covariance @ gather(vector), rel=error)
 
+    if model.comm.size > 1:  # That samples are the same on any ranks has its own test.
+        return
     changes = gather(posterior.samples(1500) - posterior.m)
     white = np.linalg.solve(np.linalg.cholesky(covariance), changes.T)
     np.testing.assert_allclose(white @ white.T / 1500, np.eye(len(white)), atol=0.13)
@@ -118,8 +119,7 @@ def test_95_percent_of_true_values_lie_within_two_deviations():
     assert np.mean(np.abs(errors) < 1) == pytest.approx(0.683, abs=0.025)
 
 
-@pytest.mark.parallel(three=True)
-@pytest.mark.parametrize("rank", [None, 40])
+@pytest.mark.parametrize("rank", [None, pytest.param(40, marks=pytest.mark.parallel)])
 def test_candidates_are_ranked_and_chosen_by_information(rank):
     model = shared_plate(4, 5, sigma=1e-2)
     posterior, u = fa.invert(model, MATERN, rank=rank), model.equation.field

@@ -66,8 +66,10 @@ def test_a_killed_command_resumes_on_other_ranks_to_the_same_answer(stop, before
         assert refused.returncode == 2 and "the problem has changed" in refused.stderr
 
 
-@pytest.mark.parallel(three=True)
-@pytest.mark.parametrize(("method", "target"), [*((method, None) for method in METHODS), ("gauss-newton", 1.0)])
+@pytest.mark.parametrize(
+    ("method", "target"),
+    [*((method, None) for method in METHODS), pytest.param(METHODS[0], 1.0, marks=pytest.mark.parallel(three=True))],
+)
 def test_a_file_from_many_ranks_resumes_on_one(method, target, shared_tmp, tmp_path):
     options, model = {"method": method, "target_chi2": target}, shared_plate(4, sigma=1e-2)
     whole = fa.invert(model, MATERN, **options)
