@@ -109,7 +109,7 @@ class SurveyData(Observation):
         name: str | None = None,
     ) -> None:
         self.survey, self.logarithm = survey, logarithm
-        _refuse(survey, np.isinf(survey.per_ohm), "this array sees no voltage over a half-space, so it has no rhoa")
+        _refuse(survey, np.isinf(survey.per_ohm), "this array reads zero on a half-space, so it has no rhoa; use r")
         values, factors = survey.values, survey.per_ohm
         if sigma is None:
             sigma = _deviations(survey, relative_error, absolute_error, logarithm)

@@ -3,7 +3,6 @@
 The equation has ``weights``, and ``select(part)`` puts one variant's constants into its forms.
 """
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.symbols import storage
 from fem_adjoint.sensitivity.solution import Blocks, Rows, Solution
 from fem_adjoint.sensitivity.steady import SteadyModel
 
@@ -31,10 +31,9 @@ class SummedModel(SteadyModel):
         self.parts = [self._part(system) for system in self._systems]
 
     def _part(self, system: Any) -> SteadyModel:
-        part = copy.copy(self)
-        part.__class__, part.system, part.memory = SteadyModel, system, self.memory / len(self._systems)
-        part.lagrangian = self.lagrangian
-        part.__dict__.pop("parts", None)
+        part = object.__new__(SteadyModel)
+        vars(part).update({name: value for name, value in vars(self).items() if name != "parts"})
+        part.system, part.memory, part.lagrangian = system, self.memory / len(self._systems), self.lagrangian
         return part
 
     def _solve(self, m: Array | None) -> Any:
@@ -42,7 +41,10 @@ class SummedModel(SteadyModel):
         for number, part in enumerate(self.parts):
             self.equation.select(number)
             solutions.append(part._solve(m))
-        return SummedSolution(self, solutions)
+        solution = SummedSolution(self, solutions)
+        if m is None:
+            storage(self.equation.field)[:] = storage(solution.field)
+        return solution
 
 
 class SummedSolution(Solution):
@@ -51,7 +53,8 @@ class SummedSolution(Solution):
         super().__init__(model, parts[0].m, self._sum(lambda part: part.predicted))
 
     def _sum(self, quantity: Callable[[Any], Array]) -> Array:
-        return sum(weight * quantity(part) for weight, part in zip(self._weights, self.parts, strict=True))
+        terms = (weight * quantity(part) for weight, part in zip(self._weights, self.parts, strict=True))
+        return sum(terms, next(terms))
 
     def _sum_of_functions(self, function: Callable[[Any], Any]) -> Any:
         result = function(self.parts[0])

@@ -16,7 +16,7 @@ def planes_in(formulas: list[Any], numbers: Mapping[str, Any], axes: Mapping[str
         for comparison in _comparisons(parse_formula(text).tree) if isinstance(text, str) else ():
             left, right = comparison.arguments
             line = _line(Call("+", (left, Call("-", (right,), 0)), 0), numbers)
-            if line and line[0] in axes and line[1]:
+            if line and line[0] and line[0] in axes and line[1]:
                 planes[axes[line[0]]].append(-line[2] / line[1])
     return planes
 

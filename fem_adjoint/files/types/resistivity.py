@@ -5,7 +5,7 @@ from dataclasses import replace
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.data_keys import NAME, SIGMA
 from fem_adjoint.files.keys import Either, File, Flag, Integer, Key, List, Number, Settings, Table, Text, needs, one_of
-from fem_adjoint.files.sections import DEGREE, MESH, EquationKeys, check_mesh
+from fem_adjoint.files.sections import DEGREE, INVERT, MESH, EquationKeys, check_mesh
 from fem_adjoint.files.value_keys import LAYOUT_KEYS, coefficient, table_keys
 
 QUANTITIES = ("r", "rhoa", "u")
@@ -84,6 +84,10 @@ KEYS = EquationKeys(
         keys={"far": Flag("The earth goes on beyond this side."), "value": Number("0 grounds this side.")},
         check=_check_side,
     ),
-    sections={"mesh": replace(MESH.with_keys(_AROUND), check=_check_mesh)},
+    sections={
+        "mesh": replace(MESH.with_keys(_AROUND), check=_check_mesh),
+        # Further iterations would change the model by far less than the mesh's own error does.
+        "invert": INVERT.with_keys({"tolerance": Number("Of the stopping test.", positive=True, default=1e-4)}),
+    },
     check=_check,
 )
