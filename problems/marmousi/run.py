@@ -25,7 +25,7 @@ parser.add_argument("--shots", type=int, default=12)
 parser.add_argument("--iterations", type=int, default=20, help="at each of three frequencies")
 options = parser.parse_args()
 world = MPI.COMM_WORLD
-logging.basicConfig(format="%(message)s", level=logging.WARNING if world.rank else logging.INFO)
+logging.basicConfig(format="%(message)s", level=logging.ERROR if world.rank else logging.INFO)
 
 ranks = fa.split_ranks(world.size)  # Each rank has the whole mesh, and its share of the shots.
 cells = [round(WIDTH / options.cell), round(DEPTH / options.cell)]

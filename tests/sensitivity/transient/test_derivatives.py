@@ -3,7 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from cases import central_difference, close, random_vector
-from transient_cases import everything, shared_everything
+from transient_cases import everything, rate, shared_everything
 
 import fem_adjoint as fa
 
@@ -84,3 +84,12 @@ def test_a_split_mesh_and_split_shots_give_the_answer_of_one_rank(kind):
             close(model.unknowns.gather(result(solution)), alone.model.unknowns.gather(result(alone)), 1e-10)
     assert model.system.runs["forward"] <= 1 + 1  # Its own shot, and the other's for the kernel.
     close(solution.field.x.array, alone.field.x.array, 1e-12)
+
+
+def test_implicit_waves_pass_the_dot_product_and_taylor_tests():
+    model = everything("implicit")
+    solution, v, w = model.solve(), random_vector(model), np.random.default_rng(1).standard_normal(model.data.size)
+    tangent = solution.tangent(v)
+    close(model.unknowns.dot(solution.adjoint(w), v), w @ tangent, 1e-11)
+    remainders = [model.solve(solution.m + h * v).predicted - solution.predicted - h * tangent for h in (2e-4, 1e-4)]
+    assert rate(np.abs(remainders).max(axis=1)) == pytest.approx(2, abs=0.05)
