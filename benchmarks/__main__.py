@@ -14,7 +14,7 @@ os.environ.pop("FEM_ADJOINT_CFLAGS", None)
 
 from benchmarks.harness import ROOT, Row, launch  # noqa: E402
 
-NAMES = ("kernels", "command", "gradients", "scaling", "inversion", "waves", "resistivity")
+NAMES = ("kernels", "command", "gradients", "scaling", "inversion", "waves", "saddle_point", "resistivity")
 PAGE = ROOT / "docs" / "performance.md"
 
 

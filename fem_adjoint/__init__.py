@@ -68,10 +68,12 @@ __all__ = sorted([*_HOMES, "plot"])
 
 
 def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'fem_adjoint' has no attribute {name!r}")
+    if name not in ("InputError", "SolveError", "read_results"):
+        import_module("mpi4py.MPI")  # The DOLFINx wheel finds its MPI library only if that is loaded already.
     if name == "plot":
         return import_module(f"{__name__}.report.plot")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'fem_adjoint' has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
