@@ -9,6 +9,7 @@ import numpy as np
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.outcome import Outcome
 from fem_adjoint.files.value_keys import AXES
+from fem_adjoint.files.wording import blame
 from fem_adjoint.inversion.invert import invert as find_posterior
 from fem_adjoint.inversion.posterior import Posterior
 
@@ -24,6 +25,10 @@ def invert(outcome: Outcome, restart: Path, resume: bool) -> None:
     candidates, choose = problem.candidates, keys.get("choose", 0)
     if choose > (count := sum(each.size for each in candidates)):
         raise InputError(f"invert.choose: asks for {choose}, but [[candidates]] has {count} row(s)")
+    if candidates:
+        with blame("candidates"):
+            if not problem.model.with_observations(candidates).data.size:
+                raise InputError("need rows of their own; a whole field has none")
     options = {name: keys[name] for name in _OPTIONS if name in keys}
     posterior = find_posterior(
         problem.model, problem.priors, **options, restart=restart, resume=resume, fingerprint=problem.spec.fingerprint

@@ -111,6 +111,10 @@ class Domain:
         """Local indices of the facets of a boundary or an interface, ghosts included, less the parts in ``but``."""
         return self._remainder(part, but).entities
 
+    def is_region(self, part: str | int) -> bool:
+        """Whether a name or a number means cells, as it does unless only a group of facets has it."""
+        return part == "all" or look_up(self._regions, part) is not None or look_up(self._boundaries, part) is None
+
     def is_interior(self, part: str | int) -> bool:
         """Whether all of a group of facets lies inside the mesh."""
         return self._outer_and_inner(self._boundary(part))[0] == 0

@@ -50,19 +50,19 @@ class CellPoints:
 class Points(CellPoints):
     """The same list of points, shaped (n, dimension), on every rank.
 
-    A point outside the mesh moves onto the surface if it is within ``snap`` of it. Otherwise it is an error that
-    names it by its label, or, with ``required=False``, is marked false in ``found``.
+    A point outside the mesh moves onto the surface if it is within ``snap``, which is one distance or one for each.
+    Otherwise it is an error that names it by its label, or, with ``required=False``, is marked false in ``found``.
     """
 
     def __init__(
         self,
         mesh: Any,
         coordinates: ArrayLike,
-        snap: float = 0.0,
+        snap: ArrayLike = 0.0,
         labels: Sequence[str] | None = None,
         required: bool = True,
     ) -> None:
-        self.mesh, self._snap, self._labels, self._required = mesh, snap, labels, required
+        self.mesh, self._snap, self._labels, self._required = mesh, np.asarray(snap, float), labels, required
         self.move(coordinates)
 
     def move(self, coordinates: ArrayLike) -> None:
@@ -72,10 +72,11 @@ class Points(CellPoints):
             first = int(np.flatnonzero(~np.isfinite(coordinates).all(axis=1))[0])
             raise InputError(f"{self._label(first)} has a coordinate that is not a finite number")
         index, cells, reference, touching = _locate(self.mesh, coordinates)
-        if self._snap > 0 and not touching.all():
+        if self._snap.any() and not touching.all():
             outside = np.flatnonzero(touching == 0)
-            nearest, distance = _nearest_on_surface(self.mesh, coordinates[outside], self._snap)
-            coordinates[outside[distance <= self._snap]] = nearest[distance <= self._snap]
+            nearest, distance = _nearest_on_surface(self.mesh, coordinates[outside], self._snap.max())
+            near = distance <= np.broadcast_to(self._snap, len(coordinates))[outside]
+            coordinates[outside[near]] = nearest[near]
             index, cells, reference, touching = _locate(self.mesh, coordinates)
         if self._required and not touching.all():
             raise InputError(self._describe_outside(coordinates, np.flatnonzero(touching == 0)))
@@ -92,7 +93,8 @@ class Points(CellPoints):
         reach = self.mesh.comm.allreduce(np.linalg.norm(nodes - point, axis=1).min(initial=np.inf), op=MPI.MIN)
         distance = min(reach, _nearest_on_surface(self.mesh, point[None], 1.001 * reach)[1][0])
         others = f" ({len(outside) - 1} more are outside too)" if len(outside) > 1 else ""
-        beyond = f", which is beyond snap = {self._snap:g}" if self._snap > 0 else ""
+        snap = np.broadcast_to(self._snap, len(coordinates))[outside[0]]
+        beyond = f", which is beyond snap = {snap:g}" if snap > 0 else ""
         return (
             f"{self._label(outside[0])} at ({', '.join(f'{x:.12g}' for x in point)}) is outside the mesh, "
             f"at a distance of {distance:.6g}{beyond}{others}. "

@@ -31,7 +31,7 @@ class PointSources:
         at: Any,
         strength: Any = 1.0,
         separate: bool = False,
-        snap: float = 0.0,
+        snap: Any = 0.0,
         labels: Sequence[str] | None = None,
         count: int | None = None,
         functional: Callable[[Any], Any] | None = None,

@@ -21,6 +21,9 @@ SIGMA = Either(
     "Standard deviation, in the units of the values; 1 by default.",
     options=(Number(positive=True), List(item=Number(positive=True))),
 )
+SOURCE = Either(
+    "The source, by name or number from 0, whose own experiment these data belong to.", options=(PART, List(item=PART))
+)
 VALUES = Either("What was observed.", options=(Number(), List(item=NUMBERS), NUMBERS_FILE))
 
 
@@ -72,10 +75,7 @@ def point_kind(keys: dict[str, Key] | None = None, *, time: bool = False, roles:
         "at": POINTS.but("The points."),
         "values": VALUES,
         "sigma": SIGMA,
-        "source": Either(
-            "The source, by name or number from 0, whose own experiment these data belong to.",
-            options=(PART, List(item=PART)),
-        ),
+        "source": SOURCE,
         "snap": Number("Move a point that is at most this far outside the mesh onto its surface.", minimum=0),
         "merge": Either(
             "Merge rows at one place (true), or rows that share this column.", options=(Flag(), Text(), Integer())
@@ -107,6 +107,7 @@ def integral_kinds(*, time: bool = False) -> dict[str, Table]:
         "values": VALUES,
         "sigma": SIGMA,
         "scale": Number("A factor on the values and their sigma."),
+        "source": SOURCE,
         **({"times": TIMES} if time else {}),
     }
     parts = Either(options=(PART, List(item=PART)))
@@ -138,7 +139,9 @@ FIELD_KIND = Table(
             "The observed field, or a list of its components.",
             options=(_OBSERVED_FIELD, List(item=_OBSERVED_FIELD, longest=3)),
         ),
-        "sigma": coefficient("Standard deviation.", default=1.0, positive=True, unknowns=False),
+        "sigma": coefficient(
+            "Standard deviation; by default the file's column sigma, or 1.", positive=True, unknowns=False
+        ),
         "region": PART.but("The region observed; everywhere by default."),
         **table_keys(*AXES, "value"),
     },

@@ -150,7 +150,8 @@ def _choose_module(document: Settings, findings: Findings) -> str:
 def _check_formulas(settings: Settings, findings: Findings) -> None:
     """Every name in a formula means something there, and every unknown is used."""
     unknowns, constants = settings["unknowns"], settings["constants"]
-    axes = AXES[: len(settings["mesh"].get("box", AXES))]
+    axes: tuple[str, ...] = AXES[: len(settings["mesh"].get("box", AXES))]
+    axes += ("z",) * (settings["equation"]["type"] == "resistivity")  # the height, in a section too
     used: set[str] = set()
     for key, text, declared in findings.formulas:
         for name in sorted(parse_formula(text).names):

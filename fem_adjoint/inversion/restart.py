@@ -4,6 +4,7 @@ Each rank of the first group writes and reads its own run of the model. The file
 then renamed, so a kill at any moment leaves the previous one whole.
 """
 
+import errno
 import json
 import os
 import zlib
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from fem_adjoint.errors import InputError
+from fem_adjoint.errors import InputError, SolveError
 from fem_adjoint.inversion.prior.distributed import Exchange, even_share
 from fem_adjoint.inversion.vectors import Array
 from fem_adjoint.parallel import on_root, together
@@ -57,7 +58,8 @@ class RestartFile:
         except OSError as error:
             if world.rank == 0 and partial.is_file():
                 partial.unlink()
-            raise InputError(f"cannot write the restart file {self.path}: {error.strerror or error}") from error
+            kind = SolveError if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else InputError
+            raise kind(f"cannot write the restart file {self.path}: {error.strerror or error}") from error
 
     def load(self) -> tuple[Array, dict[str, Any]]:
         world = self._ranks.world

@@ -31,7 +31,8 @@ class Sizes:
     def of(cls, cost: Cost) -> "Sizes":
         model, world = cost.model, cost.model.ranks.world
         kernel = 8 * len(cost.rows) * world.allreduce(model.unknowns.local_size, op=MPI.MAX)
-        return cls(len(cost.rows), model.unknowns.size, model.data.has_field_misfit, kernel, available_memory(world))
+        memory = int(min(available_memory(world), 4 * model.memory))  # The model's own budget is a quarter.
+        return cls(len(cost.rows), model.unknowns.size, model.data.has_field_misfit, kernel, memory)
 
     @property
     def by_actions(self) -> bool:

@@ -76,7 +76,7 @@ def _opening(outcome: Outcome, pictures: ModelPictures) -> list[Item]:
 
 
 def _made(figures: list[tuple[str, Any]]) -> list[Item]:
-    return [Picture(title, partial(lambda made: made, figure)) for title, figure in figures or []]
+    return [Picture(title, each if callable(each) else partial(lambda made: made, each)) for title, each in figures]
 
 
 def _listed(model: Any, columns: dict[str, Array | None]) -> Table:

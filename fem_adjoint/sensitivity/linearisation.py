@@ -18,7 +18,7 @@ import scipy.sparse as sparse
 from fem_adjoint.equations.fixed import holds
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.assemble import multiply
-from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.layout import Array, sum_present
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import Terms, Variable
 from fem_adjoint.parallel import together
@@ -34,18 +34,13 @@ Weighted = Iterable[tuple[Terms | None, Array]]
 _OPERATOR_CHANGES: WeakKeyDictionary[Any, OperatorChanges] = WeakKeyDictionary()
 
 
-def _sum(parts: Iterable[Any]) -> Any:
-    present = [part for part in parts if part is not None]
-    return sum(present[1:], present[0]) if present else None
-
-
 def as_columns(rows: Sequence[Array] | Array, length: int) -> Array:
     return transposed(np.reshape(rows, (len(rows), length)))
 
 
 def gradient_of(weighted: Weighted, variable: Variable) -> Array | None:
     """The derivative of a weighted sum of terms by one variable."""
-    return _sum(terms and terms.gradient(variable, weights) for terms, weights in weighted)
+    return sum_present(terms and terms.gradient(variable, weights) for terms, weights in weighted)
 
 
 class Linearisation:
@@ -133,7 +128,7 @@ class Linearisation:
         weighted = self.model.residual.of(experiment)
 
         def by(unknown: Variable) -> Any:
-            return _sum(terms.mixed(unknown, weights) for terms, weights in weighted)
+            return sum_present(terms.mixed(unknown, weights) for terms, weights in weighted)
 
         return self._operator("B", experiment, by, self.model.field.width)
 

@@ -104,7 +104,7 @@ class Model:
             for sources in self.equation.sources:
                 if any(symbol is each.symbol for symbol in sources.symbols):
                     each.positions = sources.points.coordinates
-                if sources.snap and sources.moves_with(each.symbol):
+                if np.all(sources.snap) and sources.moves_with(each.symbol):
                     raise InputError(f"sources whose position depends on the unknown {each.name} cannot be snapped")
 
     def _require_alike_groups(self) -> None:

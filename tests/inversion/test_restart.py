@@ -149,7 +149,7 @@ def test_a_failed_save_leaves_the_last_file_whole(saved, monkeypatch):
 
     before = saved.read_bytes()
     monkeypatch.setattr(os, "fsync", full)
-    with pytest.raises(fa.InputError, match="cannot write the restart file .* No space left"):
+    with pytest.raises(fa.SolveError, match="cannot write the restart file .* No space left"):
         fa.invert(shared_plate(4), MATERN, restart=saved, resume=True)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
 

@@ -20,6 +20,7 @@ def test_the_history_is_recovered_within_its_uncertainty():
     assert (np.abs(found - true) < 2 * std + 0.1 * (np.arange(len(std)) > 1)).all()
     # The cool spell and the recent warming both stand out from their uncertainty.
     assert found[4] < -2 * std[4] and found[-1] > 10 * std[-1]
-    title, figure = figures(Outcome(problem, "invert", posterior.solution, std=posterior.std()))[0]
+    title, drawing = figures(Outcome(problem, "invert", posterior.solution, std=posterior.std()))[0]
+    figure = drawing()
     assert title == "history against time"
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata()[:-1], found[2:])

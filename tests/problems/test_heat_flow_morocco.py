@@ -45,6 +45,14 @@ def test_the_download_gives_210_sites(problem):
     assert np.ptp(data.coordinates[:, 1]) == pytest.approx(7 * 111e3, rel=0.04)
 
 
+def test_two_ranks_write_the_kernel_of_one(problem, coarse, run_command, tmp_path):
+    result = run_command("kernel", FOLDER / "problem.toml", "--out", tmp_path, "--no-report", "--set", *coarse, ranks=2)
+    assert result.returncode == 0, result.stderr
+    written = np.hstack([each["kernel"] for each in fa.read_results(tmp_path).unknowns.values()])
+    alone = problem.model.unknowns.gather(problem.model.solve().kernel())
+    np.testing.assert_allclose(written, alone, rtol=0, atol=1e-9 * np.abs(alone[:, :-1]).max())
+
+
 def test_the_data_are_fitted_and_narrow_the_prior(problem, posterior):
     assert posterior.converged and 0.7 < posterior.chi2 < 1.1
     field = problem.model.unknowns.slices["heat_production"]

@@ -1,14 +1,16 @@
 """What every type of equation builds on: the domain, the unknowns, and formulas in them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
 from fem_adjoint.domain.domain import Domain
+from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.entries import entry_values, new_unknown
 from fem_adjoint.files.build.rows import PointRows, SourceRows, point_rows, source_rows
 from fem_adjoint.files.build.series import time_series
 from fem_adjoint.files.build.values import Symbols, expression
+from fem_adjoint.files.keys import Settings
 from fem_adjoint.files.problem import ProblemSpec, check_dimension
 from fem_adjoint.files.wording import blame
 from fem_adjoint.forms.layout import Array
@@ -72,11 +74,25 @@ class Context:
     @cached_property
     def separate(self) -> bool:
         """Whether data name their sources, which makes each source an experiment of its own."""
-        at_points = [index for index, entry in enumerate(self.settings["data"]) if {"at", "file"} & entry.keys()]
         return self.sources.count > 0 and any(
-            self.settings["data"][index]["kind"] != "field" and self.rows("data", index).source is not None
-            for index in at_points
+            "source" in entry
+            or ("file" in entry and entry["kind"] != "field" and self.rows("data", index).source is not None)
+            for index, entry in enumerate(self.settings["data"])
         )
+
+    def require_separate(self, entry: Settings) -> None:
+        if "source" in entry and self.sources.count and not self.separate:
+            raise InputError("names a source, but the sources all act together, since no [[data]] names one")
+
+    def sides(self) -> Iterator[tuple[str, list[str], Settings]]:
+        """Each entry of ``[boundary]``, with the parts to leave out of it: ``all`` is what no other entry names."""
+        sides = self.settings["boundary"]
+        for part in sorted(sides, key=lambda part: part != "all"):
+            but = [other for other in sides if other != part] if part == "all" else []
+            with blame("boundary" if but else f"boundary.{part}"):
+                facets = self.mesh.comm.allreduce(len(self.domain.facets(part, but)))
+            if facets:
+                yield part, but, sides[part]
 
     def model(self, equation: Any, observations: Sequence[Any]) -> Model:
         """The model, with ``[solver]``'s choices. PETSc options on the command line come before the file's."""

@@ -9,14 +9,17 @@ import ufl
 from fem_adjoint.equations.quadrature import measure_for
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.context import Context
-from fem_adjoint.files.build.rows import measured
+from fem_adjoint.files.build.rows import integral_columns, sample_times
 from fem_adjoint.files.build.values import read_once
 from fem_adjoint.files.keys import Settings
-from fem_adjoint.files.tables.read import converted
+from fem_adjoint.files.tables.read import read_table
+from fem_adjoint.files.tables.roles import chosen_columns
+from fem_adjoint.files.value_keys import AXES
 from fem_adjoint.files.wording import blame
 from fem_adjoint.observations.field import FieldData
 from fem_adjoint.observations.integrals import Average, Outflow
 from fem_adjoint.observations.points import DifferenceData, PointData
+from fem_adjoint.observations.traces import TraceData
 
 POINT_KINDS = ("value", "derivative", "flux", "difference")
 
@@ -29,10 +32,11 @@ def steady_observations(context: Context, section: str, field: Any, flux: Any) -
 def observation(context: Context, section: str, index: int, field: Any, flux: Any) -> Any:
     entry, key, name = context.settings[section][index], f"{section}.{index}", set_name(context, section, index)
     with blame(key):
+        context.require_separate(entry)
         if entry["kind"] == "field":
             return _field(context, entry, key, name, field)
         if entry["kind"] not in POINT_KINDS:
-            return _integrals(context, entry, key, name, field, flux)
+            return integrals(context, entry, key, name, field, flux)
         rows, measures = context.rows(section, index), point_expression(context, entry, key, field, flux)
         points = [rows.at] if rows.second is None else [rows.at, rows.second]
         kind: Any = PointData if rows.second is None else DifferenceData
@@ -69,36 +73,58 @@ def component(entry: Settings, field: Any) -> Any:
 
 
 def part_measure(context: Context, part: str | int) -> Any:
-    """The measure of a region, or else of the boundary or interface of that name."""
+    """The measure of a region, or else of the boundary or interface of that name or number."""
     domain = context.domain
-    if str(part) in domain.regions or part == "all" or str(part) not in domain.boundaries:
+    if domain.is_region(part):
         return domain.dx(part)
     return domain.dS(part) if domain.is_interior(part) else domain.ds(part)
 
 
-def _integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
+def integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
+    """An ``average`` or an ``outflow`` for each part; with ``times``, their traces."""
     parts = entry["region" if entry["kind"] == "average" else "boundary"]
     parts = parts if isinstance(parts, list) else [parts]
-    columns = converted(read_once(context.ranks.world, key, partial(measured, entry, len(parts))), entry)
-    values, sigma = columns.get("value"), columns.get("sigma", 1.0)
+    times = sample_times(entry["times"]) if "times" in entry else None
+    read = partial(integral_columns, entry, len(parts), 1 if times is None else len(times), context.sources)
+    columns = read_once(context.ranks.world, key, read)
+    measured = {"values": columns.get("value"), "sigma": columns.get("sigma", 1.0)}
+    keywords = {"name": name, "source": columns.get("source"), **(measured if times is None else {})}
     if entry["kind"] == "average":
-        return Average(component(entry, field), [part_measure(context, part) for part in parts], values, sigma, name)
-    return Outflow(flux, context.domain, parts, values, sigma, name, entry.get("direction"))
+        steady: Any = Average(component(entry, field), [part_measure(context, part) for part in parts], **keywords)
+    else:
+        steady = Outflow(flux, context.domain, parts, direction=entry.get("direction"), **keywords)
+    return steady if times is None else TraceData.of(steady, times, **measured)
 
 
 def _field(context: Context, entry: Settings, key: str, name: str, field: Any) -> FieldData:
     degree = context.settings["equation"]["degree"]
-    own = ("kind", "name", "sigma", "region")
-    given = entry.get("values", {word: value for word, value in entry.items() if word not in own})
-    parts = [
-        context.coefficient(each, f"{key}.values", degree=degree)
-        for each in (given if isinstance(given, list) else [given])
-    ]
-    if len(parts) != (wanted := int(np.prod(field.ufl_shape))):
-        raise InputError(f"values needs {wanted} component(s), not {len(parts)}")
-    values = ufl.as_vector(parts) if field.ufl_shape else parts[0]
-    sigma = context.coefficient(entry["sigma"], f"{key}.sigma")
+    table = {word: value for word, value in entry.items() if word not in ("kind", "name", "sigma", "region")}
+    given = entry.get("values", table)
+    given = given if isinstance(given, list) else [given]
+    if len(given) != (wanted := int(np.prod(field.ufl_shape))):
+        raise InputError(
+            f"values needs {wanted} component(s), not {len(given)}. "
+            'Each is a formula, or a column, as in { file = "wind.csv", columns = { value = "east" } }'
+        )
+    parts = [context.coefficient(each, f"{key}.values", degree=degree) for each in given]
+    values, sigma = ufl.as_vector(parts) if field.ufl_shape else parts[0], _field_sigma(context, entry, table, key)
     error = (values - field) / sigma
     space = ufl.algorithms.extract_coefficients(field)[0].function_space
     measure = measure_for(ufl.inner(error, error), space, context.domain.dx(entry.get("region")))
     return FieldData(field, values, sigma, measure, name)
+
+
+def _field_sigma(context: Context, entry: Settings, table: Settings, key: str) -> Any:
+    """The key, or else the column of that name in the field's table, in the units of the values."""
+    scale = entry.get("scale", 1.0)
+    scale = scale.get("value", 1.0) if isinstance(scale, dict) else scale
+    if "sigma" in entry:
+        return abs(scale) * context.coefficient(entry["sigma"], f"{key}.sigma")
+    axes = AXES[: context.dimension]
+    if (
+        "file" not in entry
+        or "sigma" not in read_once(context.ranks.world, key, partial(read_table, table, [*axes, "sigma"])).columns
+    ):
+        return context.coefficient(1.0, key)
+    column = table | {"columns": chosen_columns(table) | {"value": "sigma"}}
+    return abs(context.coefficient(column, f"{key}.sigma"))

@@ -47,19 +47,15 @@ def diffusion_arguments(context: Context, space: Any, symbols: Symbols | None = 
 
 
 def boundary_conditions(context: Context, space: Any, symbols: Symbols | None = None) -> list[Any]:
-    """The ``value``, ``inflow`` and ``transfer`` of each part. A named part comes before ``all``."""
+    """The ``value``, ``inflow`` and ``transfer`` of each part."""
     domain, conditions = context.domain, list[Any]()
-    sides = context.settings["boundary"]
-    for part, side in sorted(sides.items(), key=lambda item: item[0] != "all"):
+    for part, but, side in context.sides():
         given = {
             name: context.coefficient(side[name], f"boundary.{part}.{name}", symbols)
             for name in ("value", "inflow", "transfer", "ambient")
             if name in side
         }
         with blame(f"boundary.{part}"):
-            but = [other for other in sides if other != part] if part == "all" else []
-            if but and not domain.mesh.comm.allreduce(len(domain.facets(part, but))):
-                continue
             if "value" in given:
                 conditions.append(Value(space, domain.facets(part, but), given["value"]))
             if "inflow" in given:

@@ -105,20 +105,21 @@ def build(context: Context) -> Model:
 
 def _boundaries(context: Context, space: Any) -> tuple[Any, list[Value]]:
     """By default the part named far, or all of a box but its top."""
-    domain, sides = context.domain, context.settings["boundary"]
+    domain, sides = context.domain, list(context.sides())
     if not sides:
         if "box" in context.settings["mesh"]:
-            sides = {name: {"far": True} for name in domain.boundaries if name != f"{'xyz'[context.dimension - 1]}max"}
+            top = f"{'xyz'[context.dimension - 1]}max"
+            sides = [(name, [], {"far": True}) for name in domain.boundaries if name != top]
         elif "far" in domain.boundaries:
-            sides = {"far": {"far": True}}
+            sides = [("far", [], {"far": True})]
         else:
             raise InputError(
                 "boundary: say where the earth goes on beyond the mesh, as in NAME = { far = true }; "
                 f"the mesh's boundaries are {listed(domain.boundaries) or 'not named'}"
             )
     with blame("boundary"):
-        far = [domain.ds(name) for name, side in sides.items() if side.get("far")]
-        grounded = [Value(space, domain.facets(name), 0.0) for name, side in sides.items() if "value" in side]
+        far = [domain.ds(name, but) for name, but, side in sides if side.get("far")]
+        grounded = [Value(space, domain.facets(name, but), 0.0) for name, but, side in sides if "value" in side]
     return far, grounded
 
 
@@ -130,6 +131,9 @@ def observations(context: Context, equation: Any, section: str) -> list[SurveyDa
         # A measurement that is still to be made has no value for a relative error to act on, except in the logarithm.
         unmade = section == "candidates" and survey.values is None and not entry.keys() & {"absolute_error", "sigma"}
         with blame(f"{section}.{index}"):
+            relative = entry["logarithm"] or "relative_error" in entry
+            if section == "candidates" and survey.values is None and relative and "absolute_error" in entry:
+                raise InputError("with no values, absolute_error cannot be combined with relative_error or logarithm")
             name = set_name(context, section, index)
             sets.append(SurveyData(equation, survey, *errors, logarithm=entry["logarithm"] or unmade, name=name))  # type: ignore[misc]
     return sets

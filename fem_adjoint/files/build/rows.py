@@ -104,6 +104,14 @@ def sample_times(times: Any) -> Array:
     return times["start"] + times["step"] * np.arange(int((times["end"] - times["start"]) / times["step"] + 1e-9) + 1)
 
 
+def integral_columns(entry: Settings, parts: int, each: int, sources: SourceRows) -> dict[str, Any]:
+    """The values and sigma of averages or outflows, with ``each`` data a part, and the source of each part."""
+    named = _own_columns(entry, 0, parts).get("source")
+    return converted(measured(entry, parts * each), entry) | (
+        {} if named is None else {"source": sources.numbers(named)}
+    )
+
+
 def measured(entry: Settings, size: int) -> dict[str, Array]:
     """The ``values`` and ``sigma`` that a set states itself, as columns of this length, not yet scaled."""
     columns = {}
@@ -131,11 +139,18 @@ def _point_rows(entry: Settings, dimension: int, timed: bool, sources: SourceRow
     else:
         needed = [*axes, *(second_axes if entry["kind"] == "difference" and "minus" not in entry else ())]
         needed += ["t"] if timed and times is None else []
-        optional = ["sigma"] + (["value"] if times is None and "values" not in entry else [])
+        optional = ["sigma", *(["value"] if "values" not in entry else []), *(["t"] if times is not None else [])]
         optional += ["source"] if sources.count and "source" not in entry else []
         per_row = times is None or not isinstance(entry.get("sigma"), list)
         rows = read_table(entry if per_row else _without(entry, "sigma"), [*needed, *optional], needed)
         columns, labels = dict(rows.columns), rows.labels
+        if times is not None and "t" in columns:
+            raise InputError("the table has a column t, so leave out times")
+        if times is not None and len(times) > 1 and "value" in columns:
+            raise InputError(
+                f"the table has one value a station, and there are {len(times)} times. Give it a column t and a row "
+                "for each sample, or give values = [...]"
+            )
     stations = len(columns["x"])
     own = _own_columns(entry, dimension, stations)
     if times is not None:
@@ -170,7 +185,9 @@ def _own_columns(entry: Settings, dimension: int, stations: int) -> dict[str, An
         given["source"] = np.atleast_1d(np.array(entry["source"], dtype=str))
     for role, column in given.items():
         if len(column) not in (1, stations):
-            raise InputError(f"{role if role == 'source' else 'minus'} has {len(column)} entries for {stations} points")
+            raise InputError(
+                f"{role if role == 'source' else 'minus'} has {len(column)} entries for {stations} stations"
+            )
     return {role: np.broadcast_to(column, stations) for role, column in given.items()}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 
 from fem_adjoint.equations.sources import PointSources
+from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.context import Context
 from fem_adjoint.files.build.values import Symbols
 from fem_adjoint.forms.layout import Array
@@ -26,7 +27,9 @@ def point_sources(context: Context, symbols: Symbols | None = None) -> list[Poin
             _per_entry(context, "at", [entry["at"][axis] if "at" in entry else 0.0 for entry in entries], along, None)
             for axis, along in enumerate(np.nan_to_num(rows.at).T)
         ]
-    snap = max(entry.get("snap", 0.0) for entry in entries)
+    snap = np.array([entry.get("snap", 0.0) for entry in entries])[rows.entry]
+    for number in np.flatnonzero((snap > 0) & np.isnan(rows.at).any(axis=1)):
+        raise InputError(f"sources.{rows.entry[number]}.snap: a position that is a formula cannot be snapped")
     return [PointSources(context.mesh, at, strength, context.separate, snap, rows.labels, rows.count)]
 
 

@@ -1,20 +1,15 @@
 """``[[data]]`` in time, as observations of a field."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.context import Context
-from fem_adjoint.files.build.data import POINT_KINDS, component, part_measure, point_expression, set_name
-from fem_adjoint.files.build.rows import measured, sample_times
+from fem_adjoint.files.build.data import POINT_KINDS, integrals, point_expression, set_name
 from fem_adjoint.files.build.series import in_time
-from fem_adjoint.files.build.values import read_once
 from fem_adjoint.files.keys import Settings
-from fem_adjoint.files.tables.read import converted
 from fem_adjoint.files.wording import blame
-from fem_adjoint.observations.integrals import Average, Outflow
 from fem_adjoint.observations.points import DifferenceData, PointData
 from fem_adjoint.observations.traces import TraceData, TravelTimeData, WindowData
 
@@ -30,8 +25,9 @@ def observations_in_time(context: Context, section: str, field: Any, flux: Any) 
 def _observation(context: Context, section: str, index: int, field: Any, flux: Any) -> Any:
     entry, key, name = context.settings[section][index], f"{section}.{index}", set_name(context, section, index)
     with blame(key):
+        context.require_separate(entry)
         if entry["kind"] in ("average", "outflow"):
-            return _integrals(context, entry, key, name, field, flux)
+            return integrals(context, entry, key, name, field, flux)
         rows = context.rows(section, index)
         where = {"snap": entry.get("snap", 0.0), "source": rows.source, "labels": rows.labels, "name": name}
         if entry["kind"] in POINT_KINDS:
@@ -55,14 +51,3 @@ def _weights(entry: Settings) -> tuple[Any, Any]:
     starts, ends = np.atleast_2d(window).T
     times = np.linspace(starts, ends, _WEIGHT_SAMPLES if isinstance(entry["weight"], str) else 2, axis=1)
     return times, in_time(entry["weight"], times.ravel()).reshape(times.shape)
-
-
-def _integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
-    parts, times = entry["region" if entry["kind"] == "average" else "boundary"], sample_times(entry["times"])
-    parts = parts if isinstance(parts, list) else [parts]
-    if entry["kind"] == "average":
-        stations: Any = Average(component(entry, field), [part_measure(context, part) for part in parts])
-    else:
-        stations = Outflow(flux, context.domain, parts, direction=entry.get("direction"))
-    given = converted(read_once(context.ranks.world, key, partial(measured, entry, len(parts) * len(times))), entry)
-    return TraceData.of(stations, times, given.get("value"), given.get("sigma", 1.0), name)

@@ -18,7 +18,7 @@ def build(context: Context) -> Model:
     keys, degree = context.settings["equation"], context.settings["equation"]["degree"]
     arguments = diffusion_arguments(context, space, {"t": t}) | context.settings["time"]
     arguments["capacity"] = context.coefficient(keys["capacity"], "equation.capacity")
-    arguments["initial"] = context.coefficient(keys.get("initial"), "equation.initial", degree=degree)
+    arguments["initial"] = context.coefficient(keys.get("initial"), "equation.initial", {"t": t}, degree)
     with blame("equation"):
         equation = TransientDiffusion(space, t, **arguments)
     return context.model(equation, observations(context, equation, "data"))

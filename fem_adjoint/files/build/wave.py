@@ -34,11 +34,6 @@ def observations(context: Context, equation: Any, section: str) -> list[Any]:
 
 
 def _absorbing(context: Context) -> list[Absorbing]:
-    """``all`` is what no other entry names."""
-    domain, sides, conditions = context.domain, context.settings["boundary"], []
-    for part in (part for part, side in sides.items() if side.get("absorbing")):
-        others = [other for other in sides if other != part and part == "all"]
-        with blame(f"boundary.{part}"):
-            if domain.mesh.comm.allreduce(len(domain.facets(part, others))):
-                conditions.append(Absorbing(domain.ds(part, others), sides[part].get("sponge", 0.0)))
-    return conditions
+    sides = [each for each in context.sides() if each[2].get("absorbing")]
+    with blame("boundary"):
+        return [Absorbing(context.domain.ds(part, but), side.get("sponge", 0.0)) for part, but, side in sides]

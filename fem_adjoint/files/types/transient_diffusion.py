@@ -9,7 +9,7 @@ from fem_adjoint.files.value_keys import coefficient
 _EQUATION: dict[str, Key] = {
     **equation_keys(time=True),
     "capacity": coefficient("The factor on du/dt.", default=1.0, positive=True),
-    "initial": coefficient("u at t = 0; 0 by default."),
+    "initial": coefficient("u at t = 0; 0 by default.", time=True),
 }
 _SCHEME = Text("First or second order in time.", choices=("backward-euler", "crank-nicolson"), default="backward-euler")
 

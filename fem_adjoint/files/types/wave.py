@@ -11,8 +11,8 @@ _EQUATION: dict[str, Key] = {
     "stiffness": coefficient("Density times the square of the wave speed.", default=1.0, positive=True),
     "damping": coefficient("The factor on du/dt."),
     "source": coefficient("Per unit volume.", time=True),
-    "initial": coefficient("u at t = 0; 0 by default."),
-    "initial_rate": coefficient("du/dt at t = 0; 0 by default."),
+    "initial": coefficient("u at t = 0; 0 by default.", time=True),
+    "initial_rate": coefficient("du/dt at t = 0; 0 by default.", time=True),
     "lumped": Flag("Lump the mass and take explicit steps; by default, wherever the elements allow."),
 }
 

@@ -21,7 +21,7 @@ _MOST_SURVEYS = 4
 _QUICK_KERNEL = 2e8
 
 
-def figures(outcome: Outcome) -> list[tuple[str, Figure]]:
+def figures(outcome: Outcome) -> list[tuple[str, Any]]:
     solution, model = outcome.solution, outcome.solution.model
     raster, draw = Raster(model.mesh, window(outcome)), partial(_draw, Marks(model.equation.electrodes))
     seen = _seen(model)
@@ -43,7 +43,7 @@ def figures(outcome: Outcome) -> list[tuple[str, Figure]]:
             )
     if model.ranks.world.rank > 0:
         return []
-    return [*_pseudosections(solution), *((title, drawing()) for title, drawing in drawings)]
+    return [*_pseudosections(solution), *drawings]
 
 
 def coverage(solution: Any) -> Array:

@@ -14,10 +14,8 @@ from fem_adjoint.report.unknowns import ModelPictures
 _SHARES_OF_THE_RUN = np.array([0.25, 0.5, 0.75])
 
 
-def figures(outcome: Any) -> list[tuple[str, Figure]]:
+def figures(outcome: Any) -> list[tuple[str, Drawing]]:
     solution, model = outcome.solution, outcome.problem.model
-    if solution is None:
-        return []
     drawings: list[tuple[str, Drawing]] = []
     for each in model.unknowns:
         if isinstance(each.symbol, TimeSeries):
@@ -28,7 +26,7 @@ def figures(outcome: Any) -> list[tuple[str, Figure]]:
     pictures, times = ModelPictures(model), _SHARES_OF_THE_RUN * model.times[-1]
     for time, snapshot in zip(times, solution.snapshots(times), strict=True):
         drawings += pictures.field(snapshot, f"u at t = {time:.4g}" + (", first shot" if model.shots > 1 else ""))
-    return [(title, draw()) for title, draw in drawings] if model.ranks.world.rank == 0 else []
+    return drawings if model.ranks.world.rank == 0 else []
 
 
 def _draw_series(name: str, series: TimeSeries, values: Array, std: Array | None, end: float) -> Figure:

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import depends_on, derivative, with_quadrature
-from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.layout import Array, sum_present
 from fem_adjoint.forms.terms import IntegralTerms, Terms, Variable
 from fem_adjoint.observations.data import Data
 from fem_adjoint.observations.field import FieldData
@@ -108,8 +108,7 @@ class Fit:
         slopes = self._by_field()
 
         def by(unknown: Variable) -> Any:
-            parts = [part for terms, weights in slopes if (part := terms.mixed(unknown, weights)) is not None]
-            return sum(parts[1:], parts[0]) if parts else None
+            return sum_present(terms.mixed(unknown, weights) for terms, weights in slopes)
 
         explicit = self._unknowns.local_matrix(self.receivers.jacobian, self.receivers.count)
         return self._unknowns.local_matrix(by, self._field.width), self._mixing @ explicit

@@ -142,3 +142,46 @@ def test_data_that_name_a_source_see_it_alone(load):
 def test_nonsense_that_parses_is_named(load, override, message):
     with pytest.raises(fa.InputError, match=message):
         load(SQUARE, override, far="x,y\n1,1\n2.5,0.5\n").model.solve()
+
+
+def test_a_field_from_a_table_takes_its_sigma_and_its_scale(load):
+    table = "x,y,value,sigma\n" + "".join(f"{x},{y},{2000 + 3000 * x},500\n" for x in (0, 2) for y in (0, 1))
+    data = '[[data]]\nkind = "field"\nfile = "u.csv"\nscale = 1e-3\n'
+    assert load(SQUARE + data, u=table).model.solve().misfit == pytest.approx(2 / 0.5**2)
+    assert load(SQUARE + data + "sigma = 250\n", u=table).model.solve().misfit == pytest.approx(2 / 0.25**2)
+
+
+def test_an_average_can_name_its_source(load):
+    named = 'data.0={ kind = "average", region = ["all", "all"], source = [1, 2] }'
+    close(load(RODS, named, more="x\n0.5\n0.75\n").model.solve().predicted, [2 / 8, 3 * 0.75 * 0.25 / 2], 1e-13)
+
+
+def test_one_sources_snap_does_not_move_another(load):
+    sources = 'sources=[{ at = [1.01], snap = 0.1, strength = "q * s" }, { at = [0.5] }, { at = [-0.01] }]'
+    with pytest.raises(fa.InputError, match=r"sources.2.at at \(-0.01\) is outside the mesh"):
+        load(RODS, sources)
+
+
+def test_a_log_at_one_time_keeps_its_values_and_several_times_are_refused(load):
+    text = """
+    mesh = { box = [[0, 1]], cells = [8] }
+    equation = { type = "diffusion", initial = "1 + t" }
+    time = { end = 1, step = 0.5 }
+    data = [{ kind = "value", file = "log.csv", times = [1] }]
+    """
+    assert load(text, log="x,value\n0.2,3\n0.7,2\n").model.solve().misfit == pytest.approx(4 + 1)
+    with pytest.raises(fa.InputError, match="one value a station, and there are 2 times"):
+        load(text, "data.0.times=[0.5, 1]")
+
+
+def test_all_leaves_the_named_surface_of_an_earth_open(load):
+    text = """
+    mesh = { box = [[-20, 23], [-20, 0]], cells = [43, 20] }
+    equation = { type = "resistivity", resistivity = "where(z < 1, 100, 1)" }
+    boundary = { all = { far = true }, ymax = { far = false } }
+    data = [{ kind = "survey", file = "line.csv" }]
+    """
+    line = "4\n# x z\n-3 0\n0 0\n3 0\n6 0\n1\n# a b m n rhoa err\n1 4 2 3 100 0.01\n"
+    stated = load(text, line=line).model.solve().predicted
+    close(stated, [100], 0.02)
+    close(stated, load(text, "boundary=", line=line).model.solve().predicted, 1e-10)
