@@ -46,6 +46,7 @@ class Conduction:
         a, L = self.forms(self.m)
         self.a, self.L, self.b = fem.form([a, L, ufl.derivative(ufl.action(a, self.u), self.m)])
         self.A, self.B = petsc.create_matrix(self.a), petsc.create_matrix(self.b)
+        self.solver: Any = None
         self.H = _point_rows(space, points)
         self.H.data[np.isin(self.H.indices, self.fixed)] = 0
 
@@ -59,6 +60,12 @@ class Conduction:
         petsc.assemble_matrix(self.A, self.a, bcs=[self.bc]).assemble()
         self.A.setOption(PETSc.Mat.Option.SPD, True)
 
+    def forget(self) -> None:
+        """Drop the factors and their ordering."""
+        if self.solver is not None:
+            self.solver.destroy()
+        self.solver = None
+
     def factorise(self) -> Any:
         solver, options = PETSc.KSP().create(MPI.COMM_SELF), PETSc.Options("rival_")
         for key, value in cholesky_options(self.dimension).items():
@@ -67,6 +74,7 @@ class Conduction:
         solver.setOperators(self.A)
         solver.setFromOptions()
         solver.setUp()
+        self.solver = solver
         return solver
 
     def loop(self) -> Any:
@@ -84,20 +92,16 @@ class Conduction:
             solver.solve(right, adjoint)
             self.B.multTranspose(adjoint, row)
             kernel[i] = row.array_r
-        solver.destroy()
         return kernel
 
     def floor(self, block: int) -> None:
-        """Only the factorisation, and the solves in blocks of sparse right-hand sides."""
-        solver = self.factorise()
-        factor = solver.getPC().getFactorMatrix()
+        """Only the factorisation, and one solve for all the sparse right-hand sides, ``block`` at a time."""
+        factor, rows = self.factorise().getPC().getFactorMatrix(), self.H
         factor.setMumpsIcntl(27, block)
-        answer = PETSc.Mat().createDense((self.H.shape[1], block), comm=MPI.COMM_SELF).setUp()
-        for start in range(0, self.H.shape[0], block):
-            rows = self.H[start : start + block]
-            right = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF)
-            factor.matSolve(PETSc.Mat().createTranspose(right), answer)
-        solver.destroy()
+        answer = PETSc.Mat().createDense(rows.shape[::-1], array=np.empty(rows.shape).reshape(-1), comm=MPI.COMM_SELF)
+        right = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF)
+        factor.matSolve(PETSc.Mat().createTranspose(right), answer)
+        factor.destroy()
 
 
 def _point_rows(space: Any, points: Any) -> sparse.csr_array:

@@ -10,9 +10,6 @@ from fem_adjoint.parallel import total
 from fem_adjoint.sensitivity.linearisation import Linearisation
 from fem_adjoint.sensitivity.solution import Blocks, Rows
 
-# Larger blocks solve no faster, and fall out of cache.
-_SOLVES_AT_ONCE = 64
-
 
 def kernel_blocks(at: Linearisation, rows: Rows) -> Blocks:
     """This group's share of the rows, as (places in ``rows``, block). No coefficient stays changed between blocks."""
@@ -48,6 +45,11 @@ def _block_length(at: Linearisation) -> int:
     return max(1, int(model.memory / (32 * entries)))
 
 
+def _solves_at_once(at: Linearisation) -> int:
+    """MUMPS sorts a long block, so that sensors near each other share their path. Iteration gains nothing from one."""
+    return min(256 if at.model.system.solver.direct else 8, _block_length(at))
+
+
 def _add_sparse(block: Array, matrix: sparse.csr_array) -> None:
     entries = matrix.tocoo()
     np.add.at(block, (entries.row, entries.col), entries.data)
@@ -57,7 +59,7 @@ def _by_rows(at: Linearisation, rows: Rows) -> Blocks:
     """One adjoint solve a datum, in blocks with sparse right-hand sides."""
     model = at.model
     mixing = model.receivers.all_rows_of(0)
-    for places in _chunks(model.ranks.share(np.arange(len(rows))), min(_SOLVES_AT_ONCE, _block_length(at))):
+    for places in _chunks(model.ranks.share(np.arange(len(rows))), _solves_at_once(at)):
         weights = mixing[rows[places]]
         source = weights @ at.H
         block = at.through_equation(0, model.system.solve(source, transpose=True), source)
@@ -90,7 +92,7 @@ def _by_columns(at: Linearisation, rows: Rows) -> Blocks:
     start = model.comm.exscan(unknowns.local_size) or 0
     owned = np.arange(start, start + unknowns.local_size)
     transposed = np.zeros((unknowns.local_size, len(rows)))
-    for columns in _chunks(model.ranks.share(np.arange(unknowns.size)), min(_SOLVES_AT_ONCE, _block_length(at))):
+    for columns in _chunks(model.ranks.share(np.arange(unknowns.size)), _solves_at_once(at)):
         change = unknowns.spread(1.0 * (columns[:, None] == owned))
         data = np.zeros((len(columns), model.data.size))
         for experiment in range(model.experiments):

@@ -111,7 +111,10 @@ class Solution(ABC):
             )
         kernel, mine = np.empty((len(chosen), model.unknowns.local_size)), [np.zeros(0, np.intp)]
         for places, block in self._reported_blocks(chosen):
-            kernel[places] = block
+            if np.array_equal(places, np.arange(len(chosen))) and block.flags.owndata and block.flags.c_contiguous:
+                kernel = block  # Touching as much fresh memory again takes as long as the sparse product.
+            else:
+                kernel[places] = block
             mine.append(places)
         if model.ranks.groups > 1:
             _exchange_rows(model.ranks.across, kernel, np.concatenate(mine))

@@ -62,6 +62,7 @@ def choose(method: str, traits: Traits, given: dict[str, Any]) -> tuple[dict[str
             # Minimum fill is quick and nearly as good in the plane; in 3-D nested dissection repays its cost.
             ordering = "METIS" if traits.dimension == 3 or traits.size > 500_000 else "AMF"
             options |= {"mat_mumps_icntl_7": _ORDERINGS[ordering], "mat_mumps_icntl_14": 30 if definite else 100}
+            options["mat_mumps_icntl_27"] = 64  # right-hand sides at a time
             description += "" if "mat_mumps_icntl_7" in given else f", {ordering} ordering"
         elif package == "petsc":
             options["pc_factor_mat_ordering_type"] = "nd"

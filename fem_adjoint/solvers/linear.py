@@ -179,14 +179,16 @@ class LinearSolver:
 
     def _require_regular(self) -> None:
         """Rounding lets a singular matrix factorise. One step of refinement then moves the answer as far again."""
+        if self._mumps is not None and self._definite:
+            least, greatest = (self._mumps.getMumpsRinfog(number) for number in (19, 21))
+            if least > 1e-6 * greatest > 0:  # No pivot is near rounding.
+                return
         solves, right = self.solves, self._probe() * np.sqrt(self._scale)
         answer = self.solve(right)
-        size = self.comm.allreduce(float(self._scale @ answer**2))
-        # An answer of modest size cannot come from a pivot that is only rounding.
-        suspect = size > 1e14 * self._matrix.getSize()[0] or not self._definite
-        correction = self.solve(right - self.multiply(answer)) if suspect else 0 * answer
+        correction = self.solve(right - self.multiply(answer))
         self.solves = solves
-        if not self.comm.allreduce(float(self._scale @ correction**2)) <= 1e-5 * size:
+        sizes = [self.comm.allreduce(float(self._scale @ each**2)) for each in (correction, answer)]
+        if not sizes[0] <= 1e-5 * sizes[1]:
             self._kind = None
             raise SingularError(f"the operator for {self.name} is singular to working precision")
 
