@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -77,6 +78,8 @@ def _run(outcome: Outcome, options: argparse.Namespace, timings: _Timings) -> No
         "%s (data: %s; unknowns: %s)", outcome.problem.spec.title, f"{model.data.size:,}", f"{model.unknowns.size:,}"
     )
     _require_enough(model, command)
+    if command == "kernel":
+        _require_room(model, options.out)
     if command == "invert":
         from fem_adjoint.commands.invert import invert
 
@@ -104,11 +107,21 @@ def _require_enough(model: Any, command: str) -> None:
         raise InputError(f"unknowns: {command} needs at least one; add [unknowns], and use them in formulas")
     if command != "predict" and not model.observations:
         raise InputError(f"data: {command} needs at least one [[data]] set")
-    if command == "kernel" and (size := 8 * model.data.size * model.unknowns.size) > limits.KERNEL_BYTES:
+
+
+def _require_room(model: Any, out: Path) -> None:
+    size = 8 * model.data.size * model.unknowns.size
+    room = min(limits.KERNEL_BYTES, on_root(model.ranks.world, lambda: shutil.disk_usage(out).free))
+    if size > room:
+        most = (
+            f"the limit is {room / 1e9:,.0f} GB"
+            if room == limits.KERNEL_BYTES
+            else f"{out} has {room / 1e9:.3g} GB free"
+        )
         raise InputError(
-            f"the kernel of {model.data.size:,} data by {model.unknowns.size:,} unknowns takes {size / 1e9:,.0f} GB, "
-            f"and the limit is {limits.KERNEL_BYTES / 1e9:,.0f} GB. Use fewer data or coarser unknowns (blocks), "
-            "or the gradient and invert commands, which need not form it."
+            f"the kernel of {model.data.size:,} data by {model.unknowns.size:,} unknowns is too large: it takes "
+            f"{size / 1e9:,.1f} GB, and {most}. Use fewer data or coarser unknowns (blocks), or the gradient and invert "
+            "commands, which need not form it."
         )
 
 

@@ -133,6 +133,14 @@ def test_bad_input_exits_with_2_and_one_message(run_command, tmp_path, ranks):
     )
 
 
+def test_a_kernel_that_the_disk_cannot_hold_is_refused_before_any_solve(run_python, tmp_path):
+    small_disk = "import shutil, types; shutil.disk_usage = lambda _: types.SimpleNamespace(free=100)"
+    main = "import sys; from fem_adjoint.cli import main; sys.exit(main())"
+    result = run_python("-c", f"{small_disk}; {main}", "kernel", PLATE, "--out", tmp_path)
+    assert result.returncode == 2 and "misfit" not in result.stdout
+    assert "4 data by 16 unknowns is too large" in result.stderr and "gradient and invert" in result.stderr
+
+
 @pytest.mark.parametrize("words", [["--help"], ["kernel", PLATE, "--set", "equation.conductivty=1"]])
 def test_help_and_a_mistake_load_nothing_heavy(run_python, words):
     result = run_python("-X", "importtime", "-m", "fem_adjoint", *words)
