@@ -120,8 +120,8 @@ def _require_room(model: Any, out: Path) -> None:
         )
         raise InputError(
             f"the kernel of {model.data.size:,} data by {model.unknowns.size:,} unknowns is too large: it takes "
-            f"{size / 1e9:,.1f} GB, and {most}. Use fewer data or coarser unknowns (blocks), or the gradient and invert "
-            "commands, which need not form it."
+            f"{size / 1e9:,.1f} GB, and {most}. Use fewer data or coarser unknowns (blocks), or the gradient and "
+            "invert commands, which need not form it."
         )
 
 
