@@ -143,6 +143,10 @@ def _choose_module(document: Settings, findings: Findings) -> str:
             if name != needed and suggestion(name, [needed]).startswith("did"):
                 raise InputError(f"{prefix}{name}: unknown key; did you mean {needed!r}?")
         raise InputError(f"equation.type: is missing {suggestion('', names)}")
+    data = document.get("data") if "time" in document else None
+    for index, entry in enumerate(data if isinstance(data, list) else []):
+        if isinstance(entry, dict) and entry.get("kind") == "field":
+            raise InputError(f"data.{index}.kind: a whole field cannot be observed in time; sample it with 'value'")
     name = Text(choices=names).validate(equation["type"], "equation.type", findings)
     return _TRANSIENT + name if "time" in document and _TRANSIENT + name in modules else name
 

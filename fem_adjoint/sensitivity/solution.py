@@ -65,11 +65,11 @@ class Solution(ABC):
 
     def adjoint(self, weights: ArrayLike) -> Array:
         """Gᵀ w for a data vector, without forming G."""
-        return self._pull_back(self.model.data.checked(weights), with_fields=False)
+        return self._finite(self._pull_back(self.model.data.checked(weights), with_fields=False))
 
     def gradient(self, slope: ArrayLike | None = None) -> Array:
         """∂E/∂m, from one adjoint solve. These are plain partial derivatives, with no Riesz map."""
-        return self._pull_back(self._slope(slope), with_fields=True)
+        return self._finite(self._pull_back(self._slope(slope), with_fields=True))
 
     def gauss_newton_action(self, direction: ArrayLike, curvature: ArrayLike | None = None) -> Array:
         """2 Gᵀ σ⁻² G v: the Hessian of E without the terms that the residuals multiply."""
@@ -127,6 +127,17 @@ class Solution(ABC):
     def station_gradients(self) -> Array:
         """Each datum's share of the gradient, shaped (data, this rank's values). Observed fields are left out."""
         return self._slope(None)[:, None] * self.kernel()
+
+    def _finite(self, derivative: Array) -> Array:
+        parts = self.model.unknowns.slices
+        finite = np.array([np.isfinite(derivative[part]).all() for part in parts.values()], dtype=bool)
+        self.model.comm.Allreduce(MPI.IN_PLACE, finite, op=MPI.LAND)
+        if not finite.all():
+            raise InputError(
+                f"the derivative by {list(parts)[int(finite.argmin())]} is not a finite number: a formula that holds "
+                "it has no finite slope somewhere, as sqrt and hypot have none at 0"
+            )
+        return derivative
 
     def _slope(self, given: ArrayLike | None) -> Array:
         data = self.model.data

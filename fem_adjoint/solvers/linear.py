@@ -220,7 +220,16 @@ class LinearSolver:
                 f"{reason_name(PETSc.KSP.ConvergedReason, code)} after {self.iterations} iterations, "
                 f"with residual {self._ksp.getResidualNorm():.3g}"
             )
-        return np.array(self._output.array_r)
+        answer = np.array(self._output.array_r)
+        if code == PETSc.KSP.ConvergedReason.CONVERGED_ITS and not self.direct:  # PETSc has tested nothing.
+            parts = right - self.multiply(answer, transpose), right
+            left, whole = (self.comm.allreduce(float(each @ each)) for each in parts)
+            if not left <= 1e-12 * whole:
+                raise SolveError(
+                    f"the solve for {self.name} ({self.description}) did not converge: it has no test of its own, "
+                    f"and leaves a relative residual of {np.sqrt(left / whole):.3g}"
+                )
+        return answer
 
     def _solve_block(self, right: Any, transpose: bool) -> Array:
         answer = np.empty(right.shape)

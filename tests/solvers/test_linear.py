@@ -54,6 +54,8 @@ def test_the_solver_is_chosen_from_the_problem():
 def test_a_solve_that_does_not_converge_raises_with_the_reason():
     with pytest.raises(fa.SolveError, match="DIVERGED_(ITS|MAX_IT) after 2 iterations"):
         conduction(petsc_options={"pc_type": "none", "ksp_max_it": 2}).solve()
+    with pytest.raises(fa.SolveError, match="has no test of its own"):
+        conduction(petsc_options={"pc_type": "jacobi", "ksp_type": "preonly"}).solve()
 
 
 def test_any_petsc_option_is_passed_and_a_misspelt_one_is_named(caplog):

@@ -14,8 +14,13 @@ def _truth(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 def _power(base: Any, exponent: Any) -> Any:
+    if not isinstance(exponent, float):
+        # The derivative by the exponent holds ln(base), whose limit at zero arithmetic does not find.
+        if isinstance(base, float):
+            return ufl.as_ufl(base) ** exponent
+        return ufl.conditional(ufl.And(ufl.eq(base, 0), ufl.gt(exponent, 0)), 0.0, base**exponent)
     # A whole exponent keeps a polynomial one, with an exact quadrature and a derivative at zero.
-    whole = isinstance(exponent, float) and exponent.is_integer() and abs(exponent) < 1000
+    whole = exponent.is_integer() and abs(exponent) < 1000
     return ufl.as_ufl(base) ** (int(exponent) if whole else exponent)
 
 

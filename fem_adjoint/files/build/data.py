@@ -1,11 +1,13 @@
 """``[[data]]`` of the steady kinds, as observations of a field."""
 
+import logging
 from functools import partial
 from typing import Any
 
 import numpy as np
 import ufl
 
+from fem_adjoint.equations.coefficients import require_positive
 from fem_adjoint.equations.quadrature import measure_for
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.context import Context
@@ -21,6 +23,7 @@ from fem_adjoint.observations.integrals import Average, Outflow
 from fem_adjoint.observations.points import DifferenceData, PointData
 from fem_adjoint.observations.traces import TraceData
 
+log = logging.getLogger("fem_adjoint")
 POINT_KINDS = ("value", "derivative", "flux", "difference")
 
 
@@ -92,6 +95,9 @@ def integrals(context: Context, entry: Settings, key: str, name: str, field: Any
     if entry["kind"] == "average":
         steady: Any = Average(component(entry, field), [part_measure(context, part) for part in parts], **keywords)
     else:
+        for part in parts:
+            if "value" in context.settings["boundary"].get(str(part), {}) and context.domain.is_interior(part):
+                log.warning("%s: the flux jumps at %r, which has a value; this is the mean of its two sides", key, part)
         steady = Outflow(flux, context.domain, parts, direction=entry.get("direction"), **keywords)
     return steady if times is None else TraceData.of(steady, times, **measured)
 
@@ -119,7 +125,9 @@ def _field_sigma(context: Context, entry: Settings, table: Settings, key: str) -
     scale = entry.get("scale", 1.0)
     scale = scale.get("value", 1.0) if isinstance(scale, dict) else scale
     if "sigma" in entry:
-        return abs(scale) * context.coefficient(entry["sigma"], f"{key}.sigma")
+        sigma = context.coefficient(entry["sigma"], f"{key}.sigma")
+        require_positive(context.mesh, {"sigma": sigma})
+        return abs(scale) * sigma
     axes = AXES[: context.dimension]
     if (
         "file" not in entry

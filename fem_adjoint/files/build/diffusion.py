@@ -1,5 +1,6 @@
 """The ``diffusion`` type."""
 
+import logging
 from typing import Any
 
 import ufl
@@ -13,7 +14,10 @@ from fem_adjoint.files.build.gauge import stated_gauge
 from fem_adjoint.files.build.sources import point_sources
 from fem_adjoint.files.build.values import Symbols
 from fem_adjoint.files.wording import blame
+from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.sensitivity.model import Model
+
+log = logging.getLogger("fem_adjoint")
 
 
 def build(context: Context) -> Model:
@@ -42,8 +46,20 @@ def diffusion_arguments(context: Context, space: Any, symbols: Symbols | None = 
     }
     if "velocity" in keys:
         arguments["velocity"] = [context.coefficient(each, "equation.velocity") for each in keys["velocity"]]
+        _warn_of_fast_flow(context, arguments["velocity"], arguments["conductivity"])
     bcs = boundary_conditions(context, space, symbols)
     return arguments | {"bcs": bcs, "sources": point_sources(context, symbols), "lumped": keys["lumped"]}
+
+
+def _warn_of_fast_flow(context: Context, velocity: list[Any], conductivity: Any) -> None:
+    """Advection is not stabilised, so the field wiggles where the cell Péclet number is above 1."""
+    mesh, degree = context.mesh, context.settings["equation"]["degree"]
+    speed = ufl.sqrt(sum(each**2 for each in velocity))
+    fast = ufl.gt(speed * ufl.MinCellEdgeLength(mesh), 2 * degree * abs(conductivity))
+    if mesh.geometry.cmaps[0].degree == 1 and mesh.comm.allreduce(
+        Integral(ufl.conditional(fast, 1.0, 0.0) * ufl.dx(domain=mesh, degree=0)).scalar()
+    ):
+        log.warning("the cell Peclet number is above 1, so the field may wiggle; refine the mesh or raise the degree")
 
 
 def boundary_conditions(context: Context, space: Any, symbols: Symbols | None = None) -> list[Any]:

@@ -29,7 +29,7 @@ def lbfgs(run: Run, tolerance: float) -> bool:
         cycle.solve()
         stalled = not run.exhausted and before - run.point.value(state.weight) <= run.small(tolerance)
         if stalled and not cycle.converged and cycle.expected > run.small(max(tolerance, 1e-7)) + 1e-16 * run.scale:
-            run.reason = "no step along the search direction lowers the cost; fa.check tests the gradient"
+            run.reason = "no step along the search direction lowers the cost; run the check, or set bounds"
             return False
         if stalled or (cycle.converged and not cycle.blind):
             state.settled = tolerance

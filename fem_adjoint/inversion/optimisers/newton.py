@@ -66,7 +66,7 @@ def _iterate(
     if found is None:
         # Nothing better can be seen once the decrease is lost in the error of the solves.
         if decrease > max(small, run.small(1e-7) + 1e-16 * run.scale):
-            run.reason = "no step along the search direction lowers the cost; fa.check tests the gradient"
+            run.reason = "no step along the search direction lowers the cost; run the check, or set bounds"
             return False
         state.settled = tolerance
         run.save()

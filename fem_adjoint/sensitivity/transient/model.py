@@ -1,5 +1,6 @@
 """The transient engine's model: what stays the same from one m to the next."""
 
+import logging
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,8 @@ from fem_adjoint.sensitivity.transient.tensors import TermSensitivity
 from fem_adjoint.solvers.checkpoints import Histories
 from fem_adjoint.solvers.linear import LinearSolver
 
+log = logging.getLogger("fem_adjoint")
+
 
 class TransientModel(Model):
     """M ü + C u̇ + K u = f, for one shot, or for one from each separate source."""
@@ -49,6 +52,7 @@ class TransientModel(Model):
             *(symbol for sources in equation.sources for symbol in sources.symbols),
         ]
         self._require_used(self._symbols)
+        self._warn_of_early_samples()
         if any(isinstance(each, TravelTimeData) and each.reference is None for each in self.observations):
             self._take_references()
 
@@ -67,6 +71,12 @@ class TransientModel(Model):
         for each in self.unknowns:
             if isinstance(series := each.symbol, TimeSeries):
                 each.direction = TimeSeries(self.mesh, series.times, stepwise=series.stepwise)
+
+    def _warn_of_early_samples(self) -> None:
+        """Diffusion's default step knows nothing of the data."""
+        first, step = self.data.times[self.data.times > 0].min(initial=np.inf), self.system.scheme.step
+        if self.equation.step is None and 2 not in self.equation.terms and first < 5 * step:
+            log.warning("the sample at t = %g is within five default steps of %g; give a shorter step", first, step)
 
     def _take_references(self) -> None:
         """Give travel times the traces that they are measured against."""

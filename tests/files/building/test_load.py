@@ -185,3 +185,28 @@ def test_all_leaves_the_named_surface_of_an_earth_open(load):
     stated = load(text, line=line).model.solve().predicted
     close(stated, [100], 0.02)
     close(stated, load(text, "boundary=", line=line).model.solve().predicted, 1e-10)
+
+
+ROD = """
+mesh = { box = [[0, 1]], cells = [8] }
+equation.type = "diffusion"
+boundary.all.value = "(2 * x)^k"
+unknowns.k.start = 2
+data = [{ kind = "value", at = [0.5], values = [1] }]
+"""
+
+
+def test_a_power_of_zero_has_a_derivative_and_a_root_of_zero_is_named(load):
+    model = load(ROD).model
+    close(model.unknowns.gather(model.solve().gradient()), [2 * 2 * np.log(2)], 1e-13)
+    with pytest.raises(fa.InputError, match="the derivative by k is not a finite number"):
+        load(ROD, "boundary.all.value=sqrt(k - 2)").model.solve().gradient()
+
+
+def test_a_mesh_or_a_step_that_is_too_coarse_draws_a_warning(load, caplog):
+    load(ROD, "equation.velocity=[15]")
+    load(ROD, "time.end=1", "data.0.times=[0.02]")
+    assert not caplog.messages
+    load(ROD, "equation.velocity=[17]")
+    load(ROD, "time.end=1000", "data.0.times=[0.02]")
+    assert "Peclet number is above 1" in caplog.text and "within five default steps of 2" in caplog.text
