@@ -70,6 +70,9 @@ def choose(method: str, traits: Traits, given: dict[str, Any]) -> tuple[dict[str
         options |= {"ksp_type": "cg" if definite else "gmres", "ksp_max_it": 2000}
         if kind == "hypre":
             options["pc_hypre_boomeramg_strong_threshold"] = 0.5 if traits.dimension == 3 else 0.25
+        if kind == "gamg" and traits.dimension == 3 and not traits.vector_valued:
+            # Coarsening without the squared graph halves the set-up, and a solve takes no longer.
+            options["pc_gamg_aggressive_square_graph"] = False
         description = f"{given.get('ksp_type', options['ksp_type'])} with {kind}"
     return options | given, description
 
