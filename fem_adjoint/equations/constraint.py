@@ -6,11 +6,11 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from fem_adjoint.equations.equation import Equation, Sensitivity, _argument_spaces, _on_quadrature
+from fem_adjoint.equations.equation import Equation, Sensitivity, _argument_spaces
 from fem_adjoint.equations.gauge import Gauge
 from fem_adjoint.equations.sources import PointSources
 from fem_adjoint.errors import InputError
-from fem_adjoint.forms.calculus import is_zero, quadrature_degrees, with_quadrature
+from fem_adjoint.forms.calculus import is_zero
 
 
 class ConstrainedEquation(Equation):
@@ -67,7 +67,4 @@ class Constraint(ConstrainedEquation):
         if adjoint is not None and _argument_spaces(adjoint, 2, "adjoint") != [space, tested]:
             raise InputError("the adjoint's test function must be in a's trial space, and its trial in a's test space")
         super().__init__(space, tested, bcs, sources, gauge)
-        degrees = quadrature_degrees(a, L)
-        self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
-        self.adjoint = adjoint and with_quadrature(adjoint, degrees)
-        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+        self._set_own_forms(a, L, adjoint, sensitivities)

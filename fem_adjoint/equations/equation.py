@@ -63,6 +63,13 @@ class Equation:
             self.residual -= self.load
         check_measures(self.residual)
 
+    def _set_own_forms(self, a: Any, L: Any, adjoint: Any, sensitivities: Sequence[Sensitivity]) -> None:
+        """A user's linear forms, all on one quadrature. L and the adjoint may be None."""
+        degrees = quadrature_degrees(a, L)
+        self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
+        self.adjoint = adjoint and with_quadrature(adjoint, degrees)
+        self.sensitivities = [_on_quadrature(each, degrees) for each in sensitivities]
+
     def sensitivity_parts(self, symbol: Any, direction: Any, adjoint: Any) -> dict[Sensitivity, Any]:
         """The hand-written forms that hold ``symbol``, for a change of it along ``direction``."""
         changes = {each: derivative(each.coefficient, symbol, direction) for each in self.sensitivities}
@@ -101,11 +108,8 @@ class LinearEquation(Equation):
             raise InputError("the test and trial functions of an equation must all be in one function space")
         super().__init__(fem.Function(spaces[0], name="u"), bcs, sources)
         L = None if is_zero(L) else L
-        degrees = quadrature_degrees(a, L)
-        self._set_linear(with_quadrature(a, degrees), L and with_quadrature(L, degrees))
-        if adjoint is not None:
-            self.adjoint, self.adjoint_is_transpose = with_quadrature(adjoint, degrees), False
-        self.sensitivities, self.gauge = [_on_quadrature(each, degrees) for each in sensitivities], gauge
+        self._set_own_forms(a, L, adjoint, sensitivities)
+        self.adjoint_is_transpose, self.gauge = adjoint is None, gauge
 
 
 class NonlinearEquation(Equation):

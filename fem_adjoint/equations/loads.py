@@ -11,6 +11,7 @@ from dolfinx import mesh as meshes
 from numpy.typing import NDArray
 
 from fem_adjoint.domain.points import CellPoints
+from fem_adjoint.equations.quadrature import facet_rules
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.pointwise import PointExpression
 
@@ -30,7 +31,7 @@ class Load:
             reference, weights = basix.make_quadrature(mesh.basix_cell(), degree)
             rules, axes = reference[None], np.eye(mesh.topology.dim)[None]
         else:
-            rules, weights, axes = _facet_rules(mesh.basix_cell(), degree)
+            rules, weights, axes = facet_rules(mesh.basix_cell(), degree)
         cells, sides = np.repeat(entities, len(weights), axis=0).T
         reference = rules[entities[:, 1]].reshape(len(cells), mesh.topology.dim)
         points = CellPoints(mesh, len(cells), np.arange(len(cells)), np.ascontiguousarray(cells), reference)
@@ -38,18 +39,6 @@ class Load:
         sizes = np.sqrt(np.linalg.det(tangents.transpose(0, 2, 1) @ tangents))
         points.share = np.tile(weights, len(entities)) * sizes
         return points
-
-
-def _facet_rules(cell: Any, degree: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """Points on each facet of the reference cell, their weights, and each facet's axes as columns."""
-    corners = basix.geometry(cell)
-    dimension = corners.shape[1]
-    facets = corners[np.array(basix.topology(cell)[dimension - 1])]
-    axes = facets[:, 1:dimension] - facets[:, :1]
-    if dimension == 1:
-        return facets, np.ones(1), axes.transpose(0, 2, 1)
-    within, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dimension - 1][0], degree)
-    return facets[:, :1] + within @ axes, weights, axes.transpose(0, 2, 1)
 
 
 def entities_of(mesh: Any, measure: Any) -> NDArray[np.int32]:

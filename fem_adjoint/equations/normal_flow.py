@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fem_adjoint.domain.points import CellPoints
 from fem_adjoint.equations.fixed import FixedValues
+from fem_adjoint.equations.quadrature import facet_rules
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.pointwise import PointExpression
 from fem_adjoint.forms.terms import PointTerms, Terms
@@ -65,9 +66,7 @@ def _projection(space: Any, condition: NormalFlow, size: int) -> tuple[CellPoint
     mesh, (cells, sides) = space.mesh, condition.sides.T
     cell, dimension = mesh.basix_cell(), mesh.topology.dim
     mesh.topology.create_entity_permutations()
-    on_facet, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dimension - 1][0], condition.degree)
-    corners = basix.geometry(cell)[np.array(basix.topology(cell)[dimension - 1])]
-    reference = corners[:, :1] + on_facet @ (corners[:, 1:dimension] - corners[:, :1])
+    reference, weights, _ = facet_rules(cell, condition.degree)
     count, shape = len(cells) * len(weights), (len(cells), len(weights))
     points = CellPoints(
         mesh, count, np.arange(count), np.repeat(cells, len(weights)), reference[sides].reshape(-1, dimension)
@@ -79,7 +78,7 @@ def _projection(space: Any, condition: NormalFlow, size: int) -> tuple[CellPoint
     areas = np.linalg.norm(normals, axis=1)
     basis = PointExpression(ufl.TestFunction(space))
     across = sum(basis.at_pairs(points, (i,))[:, :, 0] * (normals[:, i] / areas)[:, None] for i in range(dimension))
-    own = np.array([space.dofmap.dof_layout.entity_dofs(dimension - 1, side) for side in range(len(corners))])[sides]
+    own = np.array([space.dofmap.dof_layout.entity_dofs(dimension - 1, side) for side in range(len(reference))])[sides]
     across = np.take_along_axis(np.reshape(across, (*shape, space.element.space_dimension)), own[:, None, :], axis=2)
     moments = (across * (areas.reshape(shape) * weights)[:, :, None]).transpose(0, 2, 1)
     dofs = space.dofmap.list[cells[:, None], own]

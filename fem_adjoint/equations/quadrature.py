@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import basix
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import estimate_degree
@@ -33,3 +36,15 @@ def lumped_measure(space: Any, measure: Any = None) -> Any:
     degree = space.ufl_element().degree
     rule = "vertex" if degree == 1 else "GLL"
     return measure.reconstruct(metadata={"quadrature_rule": rule, "quadrature_degree": 2 * degree - 1})
+
+
+def facet_rules(cell: Any, degree: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """Points on each facet of the reference cell, their weights, and each facet's axes as columns."""
+    corners = basix.geometry(cell)
+    dimension = corners.shape[1]
+    facets = corners[np.array(basix.topology(cell)[dimension - 1])]
+    axes = facets[:, 1:dimension] - facets[:, :1]
+    if dimension == 1:
+        return facets, np.ones(1), axes.transpose(0, 2, 1)
+    within, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[dimension - 1][0], degree)
+    return facets[:, :1] + within @ axes, weights, axes.transpose(0, 2, 1)

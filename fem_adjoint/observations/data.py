@@ -49,6 +49,11 @@ class Data:
             raise InputError(f"a data vector has {self.size} entries, not shape {given.shape}")
         return given
 
+    def label(self, row: int) -> str:
+        """A datum as an error names it."""
+        name, rows = next(item for item in self.sets.items() if row < item[1].stop)
+        return f"datum {row - rows.start} (counted from 0) of {name!r}"
+
     def rows(self, chosen: Any = None) -> Any:
         """Row numbers from a number, a list, a slice, a mask or a set's name; all of them for None."""
         if isinstance(chosen, str) and chosen not in self.sets:

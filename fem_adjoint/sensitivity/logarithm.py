@@ -22,9 +22,8 @@ class LogarithmicSolution(Solution):
         self._rows = data.logarithmic
         argument = np.where(self._rows, plain.predicted, 1.0)
         for row in np.flatnonzero(argument <= 0)[:1]:
-            name, rows = next(item for item in data.sets.items() if row < item[1].stop)
             raise InputError(
-                f"datum {row - rows.start} (counted from 0) of {name!r} is predicted as zero, or with the other sign "
+                f"{data.label(int(row))} is predicted as zero, or with the other sign "
                 "than was observed, so it cannot be fitted in the logarithm"
             )
         self._factor = 1 / argument

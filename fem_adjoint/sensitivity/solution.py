@@ -32,8 +32,7 @@ class Solution(ABC):
         self.model, self.m, self.predicted, self.field_misfit = model, m, predicted, field_misfit
         if not np.isfinite(predicted).all():
             row = int(np.flatnonzero(~np.isfinite(predicted))[0])
-            name, rows = next(item for item in model.data.sets.items() if row < item[1].stop)
-            raise InputError(f"datum {row - rows.start} (counted from 0) of {name!r} is predicted as {predicted[row]}")
+            raise InputError(f"{model.data.label(row)} is predicted as {predicted[row]}")
         if not np.isfinite(field_misfit):
             raise InputError(f"the misfit of the observed field is {field_misfit}; check its values and sigma")
         self.residuals = np.where(model.data.weights > 0, model.data.observed - predicted, 0.0)

@@ -1,4 +1,4 @@
-"""``[[data]]`` of the steady kinds, as observations of a field."""
+"""``[[data]]``, steady or in time, as observations of a field."""
 
 import logging
 from functools import partial
@@ -13,6 +13,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.files.build.context import Context
 from fem_adjoint.files.build.rows import integral_columns, sample_times
 from fem_adjoint.files.build.values import read_once
+from fem_adjoint.files.build.windows import windowed
 from fem_adjoint.files.keys import Settings
 from fem_adjoint.files.tables.read import read_table
 from fem_adjoint.files.tables.roles import chosen_columns
@@ -24,26 +25,33 @@ from fem_adjoint.observations.points import DifferenceData, PointData
 from fem_adjoint.observations.traces import TraceData
 
 log = logging.getLogger("fem_adjoint")
-POINT_KINDS = ("value", "derivative", "flux", "difference")
 
 
-def steady_observations(context: Context, section: str, field: Any, flux: Any) -> list[Any]:
+def data_sets(context: Context, section: str, field: Any, flux: Any) -> list[Any]:
     """Every set of "data" or "candidates". ``flux`` is the vector that flux and outflow data measure."""
-    return [observation(context, section, index, field, flux) for index in range(len(context.settings[section]))]
+    return [_data_set(context, section, index, field, flux) for index in range(len(context.settings[section]))]
 
 
-def observation(context: Context, section: str, index: int, field: Any, flux: Any) -> Any:
+def _data_set(context: Context, section: str, index: int, field: Any, flux: Any) -> Any:
     entry, key, name = context.settings[section][index], f"{section}.{index}", set_name(context, section, index)
     with blame(key):
         context.require_separate(entry)
         if entry["kind"] == "field":
             return _field(context, entry, key, name, field)
-        if entry["kind"] not in POINT_KINDS:
-            return integrals(context, entry, key, name, field, flux)
-        rows, measures = context.rows(section, index), point_expression(context, entry, key, field, flux)
+        if entry["kind"] in ("average", "outflow"):
+            return _integrals(context, entry, key, name, field, flux)
+        rows = context.rows(section, index)
+        where = {"snap": entry.get("snap", 0.0), "source": rows.source, "labels": rows.labels, "name": name}
+        if "window" in entry:
+            # Here a weight is a function of time, and no part of what the point measures.
+            unweighted = {word: value for word, value in entry.items() if word != "weight"}
+            return windowed(entry, _point_expression(context, unweighted, key, field, flux), rows, where)
+        measures = _point_expression(context, entry, key, field, flux)
         points = [rows.at] if rows.second is None else [rows.at, rows.second]
         kind: Any = PointData if rows.second is None else DifferenceData
-        return kind(measures, *points, rows.values, rows.sigma, name, entry.get("snap", 0.0), rows.source, rows.labels)
+        if rows.times is None:
+            return kind(measures, *points, rows.values, rows.sigma, **where)
+        return TraceData.of(kind(measures, *points, **where), rows.times[:, None], rows.values, rows.sigma)
 
 
 def set_name(context: Context, section: str, index: int) -> str:
@@ -54,18 +62,18 @@ def set_name(context: Context, section: str, index: int) -> str:
     return entry.get("name", f"{entry['kind']} {index + 1}" if entry["kind"] in taken else entry["kind"])
 
 
-def point_expression(context: Context, entry: Settings, key: str, field: Any, flux: Any) -> Any:
-    """What a set of one of ``POINT_KINDS`` measures at each point."""
+def _point_expression(context: Context, entry: Settings, key: str, field: Any, flux: Any) -> Any:
+    """What a set at points measures at each of them."""
     if "direction" not in entry:
-        return component(entry, field)
+        return _component(entry, field)
     direction = ufl.as_vector((np.array(entry["direction"]) / np.hypot.reduce([0.0, *entry["direction"]])).tolist())
     if entry["kind"] == "flux":
         return ufl.dot(direction, flux)
-    slope = ufl.dot(direction, ufl.grad(component(entry, field)))
+    slope = ufl.dot(direction, ufl.grad(_component(entry, field)))
     return context.coefficient(entry["weight"], f"{key}.weight") * slope if "weight" in entry else slope
 
 
-def component(entry: Settings, field: Any) -> Any:
+def _component(entry: Settings, field: Any) -> Any:
     if not field.ufl_shape:
         if entry.get("component", 0) > 0:
             raise InputError("component is for a vector field, and this field is scalar")
@@ -83,7 +91,7 @@ def part_measure(context: Context, part: str | int) -> Any:
     return domain.dS(part) if domain.is_interior(part) else domain.ds(part)
 
 
-def integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
+def _integrals(context: Context, entry: Settings, key: str, name: str, field: Any, flux: Any) -> Any:
     """An ``average`` or an ``outflow`` for each part; with ``times``, their traces."""
     parts = entry["region" if entry["kind"] == "average" else "boundary"]
     parts = parts if isinstance(parts, list) else [parts]
@@ -93,7 +101,7 @@ def integrals(context: Context, entry: Settings, key: str, name: str, field: Any
     measured = {"values": columns.get("value"), "sigma": columns.get("sigma", 1.0)}
     keywords = {"name": name, "source": columns.get("source"), **(measured if times is None else {})}
     if entry["kind"] == "average":
-        steady: Any = Average(component(entry, field), [part_measure(context, part) for part in parts], **keywords)
+        steady: Any = Average(_component(entry, field), [part_measure(context, part) for part in parts], **keywords)
     else:
         for part in parts:
             if "value" in context.settings["boundary"].get(str(part), {}) and context.domain.is_interior(part):

@@ -9,7 +9,7 @@ from dolfinx import fem
 from fem_adjoint.equations.boundary import Inflow, Transfer, Value
 from fem_adjoint.equations.diffusion import Diffusion
 from fem_adjoint.files.build.context import Context
-from fem_adjoint.files.build.data import steady_observations
+from fem_adjoint.files.build.data import data_sets
 from fem_adjoint.files.build.gauge import stated_gauge
 from fem_adjoint.files.build.sources import point_sources
 from fem_adjoint.files.build.values import Symbols
@@ -30,7 +30,7 @@ def build(context: Context) -> Model:
 
 
 def observations(context: Context, equation: Any, section: str) -> list[Any]:
-    return steady_observations(context, section, equation.field, -equation.conductivity * ufl.grad(equation.field))
+    return data_sets(context, section, equation.field, -equation.conductivity * ufl.grad(equation.field))
 
 
 def lagrange_space(context: Context) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 from fem_adjoint.equations.divergence import Divergence
 from fem_adjoint.files.build.context import Context
-from fem_adjoint.files.build.data import steady_observations
+from fem_adjoint.files.build.data import data_sets
 from fem_adjoint.files.build.diffusion import boundary_conditions
 from fem_adjoint.files.build.sources import point_sources
 from fem_adjoint.files.wording import blame
@@ -24,4 +24,4 @@ def build(context: Context) -> Model:
 
 
 def observations(context: Context, equation: Any, section: str) -> list[Any]:
-    return steady_observations(context, section, equation.field, equation.density * equation.field)
+    return data_sets(context, section, equation.field, equation.density * equation.field)

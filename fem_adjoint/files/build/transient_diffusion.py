@@ -1,14 +1,10 @@
 """The ``diffusion`` type with ``[time]``."""
 
-from typing import Any
-
-import ufl
 from dolfinx import fem
 
 from fem_adjoint.equations.transient_diffusion import TransientDiffusion
 from fem_adjoint.files.build.context import Context
-from fem_adjoint.files.build.diffusion import diffusion_arguments, lagrange_space
-from fem_adjoint.files.build.traces import observations_in_time
+from fem_adjoint.files.build.diffusion import diffusion_arguments, lagrange_space, observations
 from fem_adjoint.files.wording import blame
 from fem_adjoint.sensitivity.model import Model
 
@@ -22,7 +18,3 @@ def build(context: Context) -> Model:
     with blame("equation"):
         equation = TransientDiffusion(space, t, **arguments)
     return context.model(equation, observations(context, equation, "data"))
-
-
-def observations(context: Context, equation: Any, section: str) -> list[Any]:
-    return observations_in_time(context, section, equation.field, -equation.conductivity * ufl.grad(equation.field))

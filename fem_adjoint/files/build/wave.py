@@ -7,9 +7,9 @@ from dolfinx import fem
 
 from fem_adjoint.equations.wave import Absorbing, Wave
 from fem_adjoint.files.build.context import Context
+from fem_adjoint.files.build.data import data_sets
 from fem_adjoint.files.build.diffusion import boundary_conditions, lagrange_space
 from fem_adjoint.files.build.sources import point_sources
-from fem_adjoint.files.build.traces import observations_in_time
 from fem_adjoint.files.wording import blame
 from fem_adjoint.sensitivity.model import Model
 
@@ -30,7 +30,7 @@ def build(context: Context) -> Model:
 
 
 def observations(context: Context, equation: Any, section: str) -> list[Any]:
-    return observations_in_time(context, section, equation.field, -equation.stiffness * ufl.grad(equation.field))
+    return data_sets(context, section, equation.field, -equation.stiffness * ufl.grad(equation.field))
 
 
 def _absorbing(context: Context) -> list[Absorbing]:
