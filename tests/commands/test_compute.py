@@ -146,3 +146,8 @@ def test_help_and_a_mistake_load_nothing_heavy(run_python, words):
     result = run_python("-X", "importtime", "-m", "fem_adjoint", *words)
     assert "predict" in result.stdout or (result.returncode == 2 and "did you mean 'conductivity'" in result.stderr)
     assert not [name for name in ("dolfinx", "numpy", "mpi4py", "petsc4py") if f" {name}\n" in result.stderr]
+
+
+def test_bad_candidates_are_named_before_the_inversion(run_command, tmp_path):
+    result = run_command("invert", PLATE, "--out", tmp_path, "--set", 'candidates=[{ kind = "field", values = 1 }]')
+    assert result.returncode == 2 and "candidates: need rows" in result.stderr and "iteration" not in result.stdout

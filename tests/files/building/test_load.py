@@ -210,3 +210,20 @@ def test_a_mesh_or_a_step_that_is_too_coarse_draws_a_warning(load, caplog):
     load(ROD, "equation.velocity=[17]")
     load(ROD, "time.end=1000", "data.0.times=[0.02]")
     assert "Peclet number is above 1" in caplog.text and "within five default steps of 2" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        (['data.0={ kind = "field", values = 1, sigma = "x - 0.5" }'], "data.0: sigma must be positive"),
+        (['data.0={ kind = "field", values = 1 }', "time.end=1"], "data.0.kind: a whole field cannot be observed"),
+        (["sources=[{ at = [0.3] }]", 'candidates=[{ kind = "value", at = [0.2], source = 0 }]'], "all act together"),
+    ],
+)
+def test_data_that_cannot_mean_what_they_say_are_refused(load, overrides, message):
+    with pytest.raises(fa.InputError, match=message):
+        _ = load(ROD, *overrides).candidates
+
+
+def test_an_average_takes_a_named_side_by_its_number(load):
+    close(load(SQUARE, 'data=[{ kind = "average", region = 2 }]').model.solve().predicted, [7], 1e-12)
