@@ -14,7 +14,7 @@ from fem_adjoint.equations.fixed import FixedValues
 from fem_adjoint.equations.normal_flow import FixedFlow
 from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.forms.calculus import derivative, terminals
-from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.layout import Array, sum_present
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import IntegralTerms, Terms, Variable
 from fem_adjoint.sensitivity.gauging import Mass, modes_of
@@ -82,8 +82,7 @@ class FormOperators:
         storage(self._multiplier.symbol)[:] = multiplier
 
         def of_residual(unknown: Variable) -> Any:
-            parts = [part for terms, by in self._residual.of(0) if (part := terms.mixed(unknown, by)) is not None]
-            return sum(parts[1:], parts[0]) if parts else None
+            return sum_present(terms.mixed(unknown, by) for terms, by in self._residual.of(0))
 
         of_adjoint = self._unknowns.local_matrix(lambda each: self._adjoint.mixed(each, _ONE), self._field.width)
         return of_adjoint, self._unknowns.local_matrix(of_residual, self.layout.local)
