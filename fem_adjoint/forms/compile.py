@@ -1,16 +1,11 @@
-"""A form cache that concurrent and killed jobs cannot lock.
-
-FFCx marks a compile in progress with a file, and a job that is killed leaves the mark for ever. Here each form is
-compiled in a private folder, which is then renamed into the cache, so an entry is either whole or absent.
-"""
+"""Forms compiled through the cache that cannot be locked."""
 
 import os
 import shlex
-import shutil
 import sysconfig
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +15,7 @@ import ffcx
 import ffcx.naming
 from dolfinx import default_scalar_type, fem, jit
 
-from fem_adjoint.errors import InputError
+from fem_adjoint.cache import ensure, entry_named
 from fem_adjoint.forms.measures import with_common_tags
 from fem_adjoint.forms.rules import without_lone_points
 from fem_adjoint.parallel import on_root, together
@@ -41,18 +36,18 @@ def _ready(comm: MPI.Comm, source: Any, compiler_options: dict[str, Any] | None 
     options = jit.get_options()
     if flags := os.environ.get("FEM_ADJOINT_CFLAGS"):
         options["cffi_extra_compile_args"] = [*shlex.split(flags), "-g0"]
-    cache = Path(options.pop("cache_dir")) / "fem-adjoint"
+    del options["cache_dir"]
     build = (ffcx.get_options(compiler_options), options, sysconfig.get_config_vars("CFLAGS", "SOABI"))
-    entry = cache / ffcx.naming.compute_signature([source], repr(build))
+    entry = entry_named(ffcx.naming.compute_signature([source], repr(build)))
 
-    def ensure() -> None:
-        if not any(entry.glob("*.cached")):
-            _publish(entry, source, compiler_options, options)
+    def compile_into(folder: Path) -> None:
+        _compile(MPI.COMM_SELF, source, compiler_options, {**options, "cache_dir": folder})
 
-    on_root(comm, ensure)
+    fill = partial(ensure, entry, "*.cached", compile_into)
+    on_root(comm, fill)
     # A cache on a local disk has to be filled on the other machines too.
     with together(comm):
-        ensure()
+        fill()
     return {**options, "cache_dir": entry}
 
 
@@ -70,24 +65,3 @@ def safe_cache(comm: MPI.Comm) -> Iterator[None]:
         yield
     finally:
         jit.ffcx_jit = before
-
-
-def _publish(entry: Path, source: Any, compiler_options: dict[str, Any], options: dict[str, Any]) -> None:
-    try:
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=entry.parent))
-    except OSError as error:
-        raise InputError(
-            f"cannot write the form cache {entry.parent}: {error.strerror}. Set XDG_CACHE_HOME to a writable folder."
-        ) from None
-    try:
-        _compile(MPI.COMM_SELF, source, compiler_options, {**options, "cache_dir": draft})
-        draft.chmod(entry.parent.stat().st_mode)
-        try:
-            draft.rename(entry)
-        except OSError:
-            if not any(entry.glob("*.cached")):  # Otherwise another job was first.
-                shutil.rmtree(entry, ignore_errors=True)
-                draft.rename(entry)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
