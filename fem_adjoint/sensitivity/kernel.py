@@ -46,7 +46,7 @@ def _block_length(at: Linearisation) -> int:
 
 
 def _solves_at_once(at: Linearisation) -> int:
-    """MUMPS sorts a long block, so that sensors near each other share their path. Iteration gains nothing from one."""
+    """A long block is sorted, so that sensors near each other share their path. Iteration gains nothing from one."""
     return min(256 if at.model.system.solver.direct else 8, _block_length(at))
 
 
@@ -61,8 +61,7 @@ def _by_rows(at: Linearisation, rows: Rows) -> Blocks:
     mixing = model.receivers.all_rows_of(0)
     for places in _chunks(model.ranks.share(np.arange(len(rows))), _solves_at_once(at)):
         weights = mixing[rows[places]]
-        source = weights @ at.H
-        block = at.through_equation(0, model.system.solve(source, transpose=True), source)
+        block = at.through_adjoints(weights @ at.H)
         _add_sparse(block, weights @ at.C(0))
         yield places, model.unknowns.collect(block)
 

@@ -188,6 +188,12 @@ class Linearisation:
         parts = (self.through_equation(each, field, source) for each, (source, field) in adjoints.items())
         return sum(parts, np.zeros(self.model.unknowns.ghosted_size))
 
+    def through_adjoints(self, sources: sparse.csr_array) -> Array:
+        """``through_equation`` in the one experiment, for the adjoint field of each row of sources."""
+        if self.D is None:
+            return self._system.adjoint_products(sources, self._minus_Bt)
+        return self.through_equation(0, self._system.solve(sources, transpose=True), sources)
+
     def reaction(self, source: Array, adjoint: Array) -> Array:
         """The derivative by each boundary value, of the functional with this adjoint source and field."""
         return self._system.layout.summed(source - multiply(self._system.coupling.T, adjoint))

@@ -14,13 +14,13 @@ from fem_adjoint.equations.coefficients import require_finite, require_positive
 from fem_adjoint.equations.equation import Equation
 from fem_adjoint.equations.fixed import FixedValues
 from fem_adjoint.errors import InputError, SolveError
-from fem_adjoint.forms.assemble import Integral, Operator
+from fem_adjoint.forms.assemble import Integral, Operator, multiply
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.sensitivity.floating import has_floating_piece
 from fem_adjoint.sensitivity.gauging import Mass, modes_of
+from fem_adjoint.solvers.geometry import entry_points, rigid_body_modes
 from fem_adjoint.solvers.linear import LinearSolver, SingularError
-from fem_adjoint.solvers.modes import rigid_body_modes
 from fem_adjoint.solvers.newton import solve_nonlinear
 from fem_adjoint.solvers.singular import GaugedSolver
 
@@ -55,6 +55,7 @@ class System:
             block_size=block,
             near_null_space=partial(rigid_body_modes, equation.space) if block > 1 else None,
             memory=memory,
+            points=partial(entry_points, equation.space),
         )
         self.solver = self._new_solver()
         self.gauged = self._new_gauged(equation.gauge)
@@ -178,13 +179,7 @@ class System:
 
     def solve(self, right: Any, transpose: bool = False) -> Array:
         """A⁻¹ or A⁻ᵀ, zero at fixed degrees of freedom, for a vector or for each row of a dense or sparse array."""
-        if sparse.issparse(right) and self.layout.comm.size == 1:
-            owned = sparse.csr_array(
-                (right.data * self.fixed.free[right.indices], right.indices, right.indptr), right.shape, copy=True
-            )
-            owned.eliminate_zeros()
-        else:
-            owned = self.layout.collect(right.toarray() if sparse.issparse(right) else right) * self.fixed.free
+        owned = self._free_part(right)
         if transpose and self._adjoint_differs:
             answer = self._adjoint_solver.solve(owned)
         else:
@@ -192,6 +187,20 @@ class System:
         if not self.solver.direct:
             answer *= self.fixed.free
         return self.layout.spread(answer)
+
+    def adjoint_products(self, right: sparse.csr_array, matrix: sparse.csr_array) -> Array:
+        """The matrix times A⁻ᵀ of each row. Where nothing has to happen in between, the solver does both at once."""
+        if self.layout.comm.size == 1 and self.solver.direct and not (self.gauged or self._adjoint_differs):
+            return self.solver.solve(self._free_part(right), transpose=True, then=matrix)
+        return multiply(matrix, self.solve(right, transpose=True))
+
+    def _free_part(self, right: Any) -> Any:
+        if not sparse.issparse(right) or self.layout.comm.size > 1:
+            return self.layout.collect(right.toarray() if sparse.issparse(right) else right) * self.fixed.free
+        arrays = right.data * self.fixed.free[right.indices], right.indices, right.indptr
+        owned = sparse.csr_array(arrays, right.shape, copy=True)
+        owned.eliminate_zeros()
+        return owned
 
     @property
     def self_adjoint(self) -> bool:

@@ -1,5 +1,6 @@
 """Direct or multigrid, Cholesky or LU, and the ordering, chosen from the problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.parallel import factor_bytes
 
 METHODS = ("auto", "direct", "multigrid")
-DIRECT = ("lu", "cholesky")
+_DIRECT = ("lu", "cholesky")
 # MUMPS's codes. It falls back to an ordering that it was built with.
 _ORDERINGS = {"AMF": 2, "METIS": 5}
 
@@ -53,7 +54,7 @@ def choose(method: str, traits: Traits, given: dict[str, Any]) -> tuple[dict[str
     if kind == "cholesky" and not traits.symmetric:
         raise InputError("pc_type cholesky needs a symmetric operator, and this one is not; use lu")
     options: dict[str, Any] = {"pc_type": kind, "ksp_rtol": 1e-12, "ksp_atol": 0.0}
-    if kind in DIRECT:
+    if kind in _DIRECT:
         options["ksp_type"] = "preonly"
         package = given.get("pc_factor_mat_solver_type", _direct_package(traits))
         options["pc_factor_mat_solver_type"] = package
@@ -75,6 +76,10 @@ def choose(method: str, traits: Traits, given: dict[str, Any]) -> tuple[dict[str
             options["pc_gamg_aggressive_square_graph"] = False
         description = f"{given.get('ksp_type', options['ksp_type'])} with {kind}"
     return options | given, description
+
+
+def is_direct(options: Mapping[str, Any]) -> bool:
+    return options["pc_type"] in _DIRECT and options["ksp_type"] == "preonly"
 
 
 def _direct_package(traits: Traits) -> str:

@@ -18,6 +18,7 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.parallel import factor_bytes
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.options import register
+from fem_adjoint.solvers.petsc_solver import PetscSolver
 
 _INCOMPLETE: dict[str, Any] = {"pc_type": "bjacobi", "sub_pc_type": "icc"}
 _ALGEBRAIC: dict[str, Any] = {"pc_type": "gamg", "pc_gamg_aggressive_coarsening": 0, "mg_levels_pc_type": "sor"}
@@ -63,15 +64,20 @@ class SaddleSolver(LinearSolver):
         super().__init__(comm, dimension, "multigrid", options, memory=memory)
         self._blocks = _BlockDiagonal(smooth)
 
-    def _configure(self, symmetric: bool, positive_diagonal: bool) -> None:
-        super()._configure(symmetric, False)
-        self._kind, self.description = (symmetric, positive_diagonal), "MINRES with block multigrid"
-        self._ksp.getPC().setType("python")
-        self._ksp.getPC().setPythonContext(self._blocks)
+    def _configure(self, matrix: Any, symmetric: bool, positive_diagonal: bool) -> None:
+        super()._configure(matrix, symmetric, False)
+        self._kind = symmetric, positive_diagonal
 
-    def _set_up(self) -> None:
+    def _petsc_solver(self, options: dict[str, Any]) -> PetscSolver:
+        self.description = "MINRES with block multigrid"
+        solver = super()._petsc_solver(options)
+        solver.ksp.getPC().setType("python")
+        solver.ksp.getPC().setPythonContext(self._blocks)
+        return solver
+
+    def _set_up(self, matrix: Any) -> None:
         self._blocks.build(self._matrix, self.guides)
-        super()._set_up()
+        super()._set_up(matrix)
 
 
 class _BlockDiagonal:

@@ -68,11 +68,12 @@ def test_any_petsc_option_is_passed_and_a_misspelt_one_is_named(caplog):
     ]
 
 
-def test_the_symbolic_factorisation_is_kept_between_models():
+def test_the_symbolic_factorisation_of_mumps_is_kept_between_models():
     from petsc4py import PETSc
 
     PETSc.Log.begin()
-    model, phases = conduction(), [PETSc.Log.Event(name) for name in ("MatCholFctrSym", "MatCholFctrNum")]
+    model = conduction(petsc_options={"pc_factor_mat_solver_type": "mumps"})
+    phases = [PETSc.Log.Event(name) for name in ("MatCholFctrSym", "MatCholFctrNum")]
     model.solve()
     before = [phase.getPerfInfo()["count"] for phase in phases]
     model.solve(model.unknowns.values + 1).gradient()

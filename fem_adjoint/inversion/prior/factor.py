@@ -6,15 +6,17 @@ from scipy import sparse
 from fem_adjoint.inversion.vectors import Array, Vectors
 from fem_adjoint.solvers.linear import LinearSolver
 
-AT_ONCE = 64  # larger blocks solve no faster
+AT_ONCE = 128  # larger blocks solve no faster
 
 
 class Factor:
     """``direct`` rules out multigrid, which does not suit an operator of fourth order."""
 
-    def __init__(self, vectors: Vectors, dimension: int, direct: bool = False) -> None:
+    def __init__(self, vectors: Vectors, dimension: int, direct: bool = False, points: Array | None = None) -> None:
         method = "direct" if direct else "auto"
-        self._solver = LinearSolver(vectors.comm, dimension, method, expected_solves=1000, name="the prior")
+        self._solver = LinearSolver(
+            vectors.comm, dimension, method, expected_solves=1000, name="the prior", points=lambda: points
+        )
 
     def set(self, rows: sparse.csr_array) -> None:
         """Take this rank's rows, with global column numbers."""
@@ -24,6 +26,8 @@ class Factor:
         """For each row, (k × local)."""
         if len(rows) == 1:
             return self._solver.solve(rows[0])[None]
+        if len(rows) <= AT_ONCE:
+            return self._solver.solve(rows)
         solved = np.empty(rows.shape)
         for first in range(0, len(rows), AT_ONCE):
             solved[first : first + AT_ONCE] = self._solver.solve(rows[first : first + AT_ONCE])

@@ -45,7 +45,7 @@ class MaternField(Squares):
         rows = gradient.operator.normal(sparse.diags_array(gradient.measure.repeat(gradient.width)))
         rows = rows + diagonal_rows(comm, stencil.volumes + self._robin() * stencil.boundary)
         self._size, self._root_mass = rows.shape[1], np.sqrt(stencil.volumes)
-        self._factor = Factor(vectors, dimension)
+        self._factor = Factor(vectors, dimension, points=stencil.coordinates)
         self._factor.set(rows)
 
         self._amplitude = np.ones(len(indices))

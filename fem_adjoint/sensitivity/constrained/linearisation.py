@@ -60,6 +60,9 @@ class SaddleLinearisation(Linearisation):
         data = self.model.system.to_data(adjoint[..., : self.model.field.width])
         return self.through_boundary(adjoint, source) - multiply(mixed.T, adjoint) - multiply(of_data.T, data)
 
+    def through_adjoints(self, sources: sparse.csr_array) -> Array:
+        return self.through_equation(0, self.model.system.solve(sources), sources)
+
     def through_boundary(self, adjoint: Array, source: Any) -> Array:
         if self.D is None:
             return np.zeros(self.model.unknowns.ghosted_size)

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from fem_adjoint.forms.assemble import Integral, Operator
 from fem_adjoint.forms.calculus import add
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.sensitivity.transient.tensors import without_rounding
+from fem_adjoint.solvers.geometry import entry_points
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.solvers.stability import safe_step, step_limit
@@ -51,8 +52,8 @@ class TransientSystem:
         self.explicit = equation.scheme == "explicit"
         self.scheme = Scheme(equation.scheme, equation.end, self._count_steps())
         log.info("time: %s steps of %.6g, %s", f"{self.scheme.steps:,}", self.scheme.step, equation.scheme)
-        mesh = equation.mesh
-        self.solver = LinearSolver(mesh.comm, mesh.topology.dim, method, options, 2 * self.scheme.steps, memory=memory)
+        mesh, solves, points = equation.mesh, 2 * self.scheme.steps, partial(entry_points, equation.space)
+        self.solver = LinearSolver(mesh.comm, mesh.topology.dim, method, options, solves, memory=memory, points=points)
         self.holder: object = None
         self.runs: Counter[str] = Counter()
 

@@ -1,0 +1,1 @@
+"""Sparse Cholesky on one rank, laid out for many right-hand sides."""

@@ -1,0 +1,70 @@
+"""A = L Lᵀ, and solves with it."""
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sparse
+
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.solvers.multifrontal import blas
+from fem_adjoint.solvers.multifrontal.fronts import Fronts, Indices, ordered_graph
+from fem_adjoint.solvers.multifrontal.native import available, call
+from fem_adjoint.solvers.multifrontal.ordering import by_metis, by_planes
+from fem_adjoint.solvers.multifrontal.strips import solve_in_strips
+
+type Points = Callable[[], Array | None]
+
+
+class Cholesky:
+    """For symmetric matrices with the pattern of ``matrix``. ``pattern`` is that, made symmetric.
+
+    ``clearly_regular`` says that no pivot of the last factorisation was near rounding.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, pattern: sparse.csr_array, order: Indices, ordering: str) -> None:
+        self.description, self.clearly_regular = f"multifrontal Cholesky, ordered by {ordering}", False
+        self._fronts = Fronts(pattern, order)
+        self._graph = ordered_graph(matrix, self._fronts.order)
+        self._panels = np.empty(self._fronts.factor_size)
+        self._size = len(order)
+
+    @classmethod
+    def analyse(cls, matrix: sparse.csr_array, points: Points | None = None) -> Self | None:
+        """None if this machine cannot. ``points()`` says where each row lies, if that is known."""
+        if not (0 < matrix.nnz < 2**30 and blas.takes_plain_ints() and available()):
+            return None
+        pattern = _symmetric_pattern(matrix)
+        places = None if points is None else points()
+        if places is not None and (order := by_planes(pattern, places)) is not None:
+            return cls(matrix, pattern, order, "planes")
+        return None if (order := by_metis(pattern)) is None else cls(matrix, pattern, order, "METIS")
+
+    def factorise(self, matrix: sparse.csr_array) -> bool:
+        """False if the matrix is not positive definite."""
+        stack, work = np.empty(self._fronts.stack_size), np.empty(2 * self._size, np.int32)
+        values, diagonal = np.ascontiguousarray(matrix.data, np.float64), np.empty(self._size)
+        if not call(
+            "factorise", blas.routines(), self._fronts, self._graph, values, self._panels, stack, work, diagonal
+        ):
+            return False
+        self.clearly_regular = bool(diagonal.min() ** 2 > 1e-6 * values.max())
+        return True
+
+    def solve(self, right: Array | sparse.csr_array, then: sparse.csr_array | None = None) -> Array:
+        """For one vector, or for each row. Rows that are multiplied by ``then`` are never held whole."""
+        fronts = self._fronts
+        if right.shape[-1] != self._size:
+            raise ValueError(f"the matrix has {self._size} rows, and the right-hand side {right.shape[-1]}")
+        if right.ndim == 2:
+            return solve_in_strips(fronts, self._panels, right, then)
+        vector = np.asarray(right, np.float64)[fronts.order]
+        call("solve_vector", blas.routines(), fronts, self._panels, vector, np.empty(fronts.tallest))
+        return vector[fronts.rank] if then is None else then @ vector[fronts.rank]
+
+
+def _symmetric_pattern(matrix: sparse.csr_array) -> sparse.csr_array:
+    """A stored zero need not have a mirror image."""
+    arrays = (each.astype(np.int32, copy=False) for each in (matrix.indices, matrix.indptr))
+    pattern = sparse.csr_array((np.ones(matrix.nnz, bool), *arrays), matrix.shape)
+    return pattern + pattern.T

@@ -1,0 +1,88 @@
+"""The symbolic factorisation: which dense blocks the factor has, and where each lies in memory."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+from fem_adjoint.solvers.multifrontal.native import Struct, call
+
+type Indices = NDArray[np.int32]
+
+
+def _inverse(order: Indices) -> Indices:
+    rank = np.empty_like(order)
+    rank[order] = np.arange(len(order), dtype=np.int32)
+    return rank
+
+
+def ordered_graph(matrix: sparse.csr_array, order: Indices) -> Struct:
+    starts, columns = (each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices))
+    return Struct("Graph", size=len(order), starts=starts, columns=columns, order=order, rank=_inverse(order))
+
+
+class Fronts(Struct):
+    """For a symmetric pattern, eliminated in ``order`` or in one with the same fill. native.h has the layout."""
+
+    def __init__(self, pattern: sparse.csr_array, order: Indices) -> None:
+        self.order, tree, weight = _in_postorder(pattern, order)
+        self.rank = _inverse(self.order)
+        first, row_starts, rows = _find(pattern, self.order, tree, weight)
+        pivots, heights = np.diff(first), np.diff(row_starts)
+        above = tree[first[1:] - 1]
+        parent = np.where(above < 0, -1, np.searchsorted(first, above, side="right") - 1).astype(np.int32)
+        children = np.argsort(parent, kind="stable").astype(np.int32)
+        panel_starts = np.append(0, np.cumsum(pivots * heights))
+        update_starts, self.stack_size = _stack_places(parent, (heights - pivots) ** 2)
+        self.factor_size, self.tallest = int(panel_starts[-1]), int(heights.max())
+        super().__init__(
+            "Fronts",
+            count=len(parent),
+            first=first,
+            rows=rows,
+            children=children,
+            child_starts=np.searchsorted(parent[children], np.arange(len(first))).astype(np.int32),
+            row_starts=row_starts,
+            panel_starts=panel_starts,
+            update_starts=update_starts,
+        )
+
+
+def _in_postorder(pattern: sparse.csr_array, order: Indices) -> tuple[Indices, Indices, Indices]:
+    """The new order, with each pivot's parent in the elimination tree and the size of its subtree."""
+    parent, weight, place, work = np.empty((4, len(order)), np.int32)
+    call("elimination_tree", ordered_graph(pattern, order), parent, work)
+    call("postorder", len(order), parent, weight, place, work)
+    before = _inverse(place)
+    return order[before], np.where(parent < 0, -1, place[parent])[before], weight[before]
+
+
+def _find(pattern: sparse.csr_array, order: Indices, tree: Indices, weight: Indices) -> tuple[Any, Any, Any]:
+    """Each front's first pivot, the start of its rows, and all the rows."""
+    graph, size = ordered_graph(pattern, order), len(order)
+    first, starts = np.empty(size + 1, np.int32), np.empty(size + 1, np.int64)
+    count, capacity = -1, size
+    while count < 0:
+        capacity *= 16
+        rows, work = np.empty(capacity, np.int32), np.zeros(3 * size, np.int32)
+        count = call("find_fronts", graph, tree, weight, first, starts, rows, capacity, work)
+    first, starts = first[: count + 1].copy(), starts[: count + 1].copy()
+    # One sort of them all, with each front's rows raised above those of the front before.
+    shifts = np.repeat(size * np.arange(count), np.diff(starts))
+    return first, starts, (np.sort(rows[: starts[-1]] + shifts) - shifts).astype(np.int32)
+
+
+def _stack_places(parent: Indices, sizes: NDArray[np.int64]) -> tuple[NDArray[np.int64], int]:
+    """Where each update lies until its parent takes it, and the room for all.
+
+    Even and odd depths have a stack each. A front then writes to one while it reads the other, and nothing is moved.
+    """
+    depth, freed, places, room = np.empty_like(parent), np.zeros_like(sizes), np.empty_like(sizes), 0
+    call("tree_depths", len(parent), parent, depth)
+    np.add.at(freed, parent[parent >= 0], sizes[parent >= 0])
+    for here in (depth % 2 == 0, depth % 2 == 1):
+        tops = np.cumsum(np.where(here, sizes, -freed))
+        places[here] = (room + tops - sizes)[here]
+        room += int(tops.max())
+    return places, room

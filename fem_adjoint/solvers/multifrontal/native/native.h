@@ -1,0 +1,47 @@
+/* What Python sees. cffi reads this file too, so it has no preprocessor lines. */
+
+/* A square pattern by rows, and an order of elimination: pivot j is row order[j], and row i is pivot rank[i]. */
+typedef struct {
+    int size;
+    const int *starts, *columns, *order, *rank;
+} Graph;
+
+/* Front f eliminates the pivots from first[f] up to first[f + 1]. Its rows are those pivots and then its border, in
+   rising order, from rows[row_starts[f]]. Its columns of L are a dense panel, by columns, from panel_starts[f]. What it
+   leaves to its parent, a square the size of its border, lies on the stack from update_starts[f]. */
+typedef struct {
+    int count;
+    const int *first, *rows, *children, *child_starts;
+    const int64_t *row_starts, *panel_starts, *update_starts;
+} Fronts;
+
+/* Fortran routines, which take every argument by address. */
+typedef struct {
+    void *dpotrf, *dtrsm, *dsyrk, *dtrsv, *dgemv;
+} Blas;
+
+/* Compressed rows. */
+typedef struct {
+    int height;
+    const int *starts, *columns;
+    const double *values;
+} Matrix;
+
+/* A strip is vectors side by side, in the order of elimination: value k of pivot j is at j * width + k. */
+enum { NARROW = 8, WIDE = 32 };
+
+void elimination_tree(const Graph *graph, int *parent, int *ancestor);
+void postorder(int size, const int *parent, int *weight, int *place, int *cursor);
+int find_fronts(const Graph *graph, const int *parent, const int *weight, int *first, int64_t *row_starts, int *rows,
+                int64_t capacity, int *work);
+void tree_depths(int size, const int *parent, int *depth);
+
+int factorise(const Blas *blas, const Fronts *fronts, const Graph *graph, const double *values, double *panels,
+              double *stack, int *work, double *pivots);
+
+void solve_vector(const Blas *blas, const Fronts *fronts, const double *panels, double *x, double *work);
+void solve_strip(const Fronts *fronts, const double *panels, double *strip, int width);
+
+void fill_strip(const double *rows, int count, int size, const int *rank, double *strip, int width);
+void multiply_strip(const Matrix *matrix, const double *strip, int width, double *result, const int64_t *places,
+                    int count);

@@ -1,0 +1,59 @@
+"""Many right-hand sides, a strip at a time. One small array holds each strip from its loads to its product."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sparse
+
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.solvers.multifrontal.fronts import Fronts, Indices
+from fem_adjoint.solvers.multifrontal.native import Struct, aligned_empty, call, constant
+
+
+def solve_in_strips(
+    fronts: Fronts, panels: Array, right: Array | sparse.csr_array, then: sparse.csr_array | None
+) -> Array:
+    """The solution for each row of ``right``, or the matrix ``then`` times it."""
+    (count, size), rank = right.shape, fronts.rank
+    narrow, wide = constant("NARROW"), constant("WIDE")
+    then = sparse.eye_array(size, format="csr") if then is None else then
+    if then.shape[1] != size:
+        raise ValueError(f"a matrix of shape {then.shape} cannot multiply solutions of length {size}")
+    values, starts = np.ascontiguousarray(then.data, np.float64), then.indptr.astype(np.int32)
+    matrix = Struct("Matrix", height=then.shape[0], starts=starts, columns=rank[then.indices], values=values)
+    sequence, fill = _dense_loads(right, rank) if isinstance(right, np.ndarray) else _sparse_loads(right, rank)
+    result, room = np.empty((count, then.shape[0])), aligned_empty(size * (wide if count > narrow else narrow))
+    for first in range(0, count, wide):
+        places = sequence[first : first + wide]
+        width = wide if len(places) > narrow else narrow
+        strip = room[: size * width].reshape(size, width)
+        fill(first, len(places), strip)
+        call("solve_strip", fronts, panels, strip, width)
+        call("multiply_strip", matrix, strip, width, result, places, len(places))
+    return result
+
+
+# The order in which to take the rows, and what puts so many of them, from a place in that order, into a strip.
+type Loads = tuple[np.ndarray, Callable[[int, int, Array], None]]
+
+
+def _dense_loads(right: Array, rank: Indices) -> Loads:
+    def fill(first: int, count: int, strip: Array) -> None:
+        rows = np.ascontiguousarray(right[first : first + count], np.float64)
+        call("fill_strip", rows, count, len(rank), rank, strip, strip.shape[1])
+
+    return np.arange(len(right), dtype=np.int64), fill
+
+
+def _sparse_loads(right: sparse.csr_array, rank: Indices) -> Loads:
+    """Rows are sorted by their first pivot, so that those of a strip share most of their paths up the tree."""
+    entries, earliest = right.tocoo(), np.full(right.shape[0], len(rank), np.int32)
+    np.minimum.at(earliest, entries.row, rank[entries.col])
+    sequence = np.argsort(earliest, kind="stable").astype(np.int64)
+
+    def fill(first: int, count: int, strip: Array) -> None:
+        part = right[sequence[first : first + count]].tocoo()
+        strip.fill(0)
+        np.add.at(strip, (rank[part.col], part.row), part.data)
+
+    return sequence, fill
