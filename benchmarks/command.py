@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 import fem_adjoint as fa
-from benchmarks.harness import Row, fastest, launch, timed
+from benchmarks.harness import Row, faster_than, fastest, launch, timed
 from benchmarks.models import require_agreement, write_problem
+from benchmarks.solvers import SOLVERS
 
 
 def _kernel_command(folder: Path, cells: int, data: int, **options: object) -> partial[object]:
@@ -18,14 +19,18 @@ def _kernel_command(folder: Path, cells: int, data: int, **options: object) -> p
 
 
 def _against_the_loop(folder: Path) -> Row:
-    works = {"ours": _kernel_command(folder, 32, 1024)}
-    works["loop"] = partial(launch, "-m", "benchmarks.conduction", 3, 32, 1024, folder / "loop.npy")
-    ours, loop = fastest(works, 3).values()
-    # The script numbers its nodes in its own way, so compare each row's sorted entries.
-    kernels = fa.read_results(folder / "out").unknowns["m"]["kernel"], np.load(folder / "loop.npy", mmap_mode="r")
-    require_agreement(*(np.sort(kernel[::64], axis=1) for kernel in kernels))
-    measured = f"{loop / ours:.2f} × the loop as a script ({ours:.1f} s, {loop:.1f} s)"
-    return Row("`kernel --no-report`, 32³, 1,024 data, whole process", measured, "≥ 4 ×", loop >= 4 * ours)
+    loops = {
+        solver: partial(launch, "-m", "benchmarks.conduction", 3, 32, 1024, solver, folder / f"{solver}.npy")
+        for solver in SOLVERS
+    }
+    seconds = fastest({"ours": _kernel_command(folder, 32, 1024), **loops}, 3)
+    ours = fa.read_results(folder / "out").unknowns["m"]["kernel"]
+    for solver in SOLVERS:
+        # The script numbers its nodes in its own way, so compare each row's sorted entries.
+        kernels = ours, np.load(folder / f"{solver}.npy", mmap_mode="r")
+        require_agreement(*(np.sort(kernel[::64], axis=1) for kernel in kernels))
+    case = "`kernel --no-report`, 32³, 1,024 data, whole process"
+    return faster_than(case, "the loop as a script", seconds["ours"], seconds, 4)
 
 
 def _past_memory(folder: Path) -> Row:

@@ -1,7 +1,7 @@
-"""The case that most benchmarks share, in DOLFINx alone, and the rivals that use nothing of ours.
+"""The case that most benchmarks share, in DOLFINx alone, and the rivals that use nothing of ours but a solver.
 
 −div(exp(m) ∇u) = 1 on the unit square or cube, u = 0 on the side x = 0, degree 1, m at the nodes, u at random points.
-``python -m benchmarks.conduction DIMENSION CELLS DATA OUT.npy`` is the careful loop as a script.
+``python -m benchmarks.conduction DIMENSION CELLS DATA SOLVER OUT.npy`` is the careful loop as a script.
 """
 
 import sys
@@ -17,6 +17,8 @@ from dolfinx import fem, geometry
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from benchmarks.solvers import MUMPS, cholesky_options
+
 MODEL = "0.5 * sin(3 * x + 2 * y)"
 
 
@@ -28,17 +30,11 @@ def sensors(dimension: int, count: int) -> Any:
     return np.random.default_rng(0).uniform(0.05, 0.95, (count, dimension))
 
 
-def cholesky_options(dimension: int) -> dict[str, Any]:
-    """The best that was found, and what fem-adjoint chooses: AMF ordering in 2-D, and METIS in 3-D."""
-    options = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-    return options | {"mat_mumps_icntl_7": 2 if dimension == 2 else 5}
-
-
 class Conduction:
     """Forms compiled, matrices allocated and sensors located, on one rank."""
 
-    def __init__(self, space: Any, points: Any) -> None:
-        self.space, self.dimension = space, space.mesh.topology.dim
+    def __init__(self, space: Any, points: Any, solver: str) -> None:
+        self.space, self.options, self._mumps = space, cholesky_options(solver, space), solver == MUMPS
         self.m, self.u = fem.Function(space), fem.Function(space)
         self.m.interpolate(log_conductivity)
         self.fixed = fem.locate_dofs_geometrical(space, lambda x: x[0] < 1e-12)
@@ -58,7 +54,15 @@ class Conduction:
     def assemble(self) -> None:
         self.A.zeroEntries()
         petsc.assemble_matrix(self.A, self.a, bcs=[self.bc]).assemble()
-        self.A.setOption(PETSc.Mat.Option.SPD, True)
+        # Without the zeros that the boundary condition leaves, as fem-adjoint has it.
+        starts, columns, values = self.A.getValuesCSR()
+        free = np.ones(len(starts) - 1, bool)
+        free[self.fixed] = False
+        rows = np.repeat(np.arange(len(free), dtype=columns.dtype), np.diff(starts))
+        kept = np.flatnonzero(free[rows] & free[columns] | (rows == columns))
+        arrays = np.searchsorted(kept, starts).astype(starts.dtype), columns[kept], values[kept]
+        self.operator = PETSc.Mat().createAIJWithArrays(self.A.getSize(), arrays, comm=MPI.COMM_SELF)
+        self.operator.setOption(PETSc.Mat.Option.SPD, True)
 
     def forget(self) -> None:
         """Drop the factors and their ordering."""
@@ -67,11 +71,12 @@ class Conduction:
         self.solver = None
 
     def factorise(self) -> Any:
-        solver, options = PETSc.KSP().create(MPI.COMM_SELF), PETSc.Options("rival_")
-        for key, value in cholesky_options(self.dimension).items():
+        solver, prefix = PETSc.KSP().create(MPI.COMM_SELF), "mumps_rival_" if self._mumps else "rival_"
+        options = PETSc.Options(prefix)
+        for key, value in self.options.items():
             options[key] = value
-        solver.setOptionsPrefix("rival_")
-        solver.setOperators(self.A)
+        solver.setOptionsPrefix(prefix)
+        solver.setOperators(self.operator)
         solver.setFromOptions()
         solver.setUp()
         self.solver = solver
@@ -96,7 +101,12 @@ class Conduction:
 
     def floor(self, block: int) -> None:
         """Only the factorisation, and one solve for all the sparse right-hand sides, ``block`` at a time."""
-        factor, rows = self.factorise().getPC().getFactorMatrix(), self.H
+        preconditioner, rows = self.factorise().getPC(), self.H
+        if not self._mumps:
+            for first in range(0, rows.shape[0], block):
+                preconditioner.getPythonContext().cholesky.solve(rows[first : first + block])
+            return
+        factor = preconditioner.getFactorMatrix()
         factor.setMumpsIcntl(27, block)
         answer = PETSc.Mat().createDense(rows.shape[::-1], array=np.empty(rows.shape).reshape(-1), comm=MPI.COMM_SELF)
         right = PETSc.Mat().createAIJ(rows.shape, csr=(rows.indptr, rows.indices, rows.data), comm=MPI.COMM_SELF)
@@ -125,4 +135,4 @@ if __name__ == "__main__":
     dimension, cells, count = map(int, sys.argv[1:4])
     make = dolfinx.mesh.create_unit_square if dimension == 2 else dolfinx.mesh.create_unit_cube
     space = fem.functionspace(make(MPI.COMM_SELF, *[cells] * dimension), ("Lagrange", 1))
-    np.save(sys.argv[4], Conduction(space, sensors(dimension, count)).loop())
+    np.save(sys.argv[5], Conduction(space, sensors(dimension, count), sys.argv[4]).loop())

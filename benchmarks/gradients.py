@@ -1,37 +1,38 @@
 """The misfit and its gradient at a new model, with orderings kept; and setting up many sensors."""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import ufl
 
 import fem_adjoint as fa
 from benchmarks.conduction import Conduction, sensors
-from benchmarks.harness import Row, fastest, timed
+from benchmarks.harness import Row, faster_than, fastest, timed
 from benchmarks.models import OBSERVED, SIGMA, Taped, our_model, require_agreement
+from benchmarks.solvers import SOLVERS
 
 
 def _compare(label: str, dimension: int, cells: int) -> list[Row]:
     model = our_model(dimension, cells, 256)
-    taped = Taped(Conduction(model.equation.space, sensors(dimension, 256)))
+    tapes = {each: Taped(Conduction(model.equation.space, sensors(dimension, 256), each)) for each in SOLVERS}
     start, shifts = model.unknowns.values, itertools.count(1)
 
-    def theirs(m: Any) -> Any:
-        taped.m.x.array[:] = m
+    def theirs(taped: Taped, m: Any = None) -> Any:
+        taped.m.x.array[:] = start + 1e-3 * next(shifts) if m is None else m
         return taped.sweep(2 * (taped.forward() - OBSERVED) / SIGMA**2)
 
-    require_agreement(model.solve(1.1 * start).gradient(), theirs(1.1 * start))
+    for taped in tapes.values():
+        require_agreement(model.solve(1.1 * start).gradient(), theirs(taped, 1.1 * start))
     works = {
         "misfit": lambda: model.solve(start + 1e-3 * next(shifts)).misfit,
         "ours": lambda: model.solve(start + 1e-3 * next(shifts)).gradient(),
-        "theirs": lambda: theirs(start + 1e-3 * next(shifts)),
+        **{solver: partial(theirs, taped) for solver, taped in tapes.items()},
     }
-    misfit, ours, other = fastest(works, 9 if dimension == 2 else 3).values()
-    case = f"misfit and gradient at a new model, {label}"
+    seconds = fastest(works, 15 if dimension == 2 else 4)
+    ours, misfit, case = seconds["ours"], seconds["misfit"], f"misfit and gradient at a new model, {label}"
     return [
-        Row(
-            case, f"{other / ours:.2f} × dolfinx-adjoint ({ours:.2f} s, {other:.2f} s)", "≥ 1.7 ×", other >= 1.7 * ours
-        ),
+        faster_than(case, "dolfinx-adjoint", ours, seconds, 1.7),
         Row(case, f"{ours / misfit:.2f} × the time of the misfit alone", "≤ 1.3 ×", ours <= 1.3 * misfit),
     ]
 

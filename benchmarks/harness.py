@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from benchmarks.solvers import MUMPS, SAME
+
 ROOT = Path(__file__).parents[1]
 # Taken before MPI starts, since it adds variables that would make a child take itself for part of this job.
 _ENVIRONMENT = dict(os.environ)
@@ -22,6 +24,13 @@ class Row:
     measured: str
     target: str
     met: bool
+
+
+def faster_than(case: str, rival: str, ours: float, theirs: dict[str, float], goal: float) -> Row:
+    """``theirs`` is the rival's time with each solver. The target has to hold against both."""
+    same, mumps = theirs[SAME], theirs[MUMPS]
+    measured = f"{same / ours:.3g} × {rival} ({ours:.3g} s, {same:.3g} s); {mumps / ours:.3g} × with MUMPS"
+    return Row(case, measured, f"≥ {goal:g} ×", min(same, mumps) >= goal * ours)
 
 
 def timed[T](work: Callable[[], T]) -> tuple[float, T]:

@@ -1,6 +1,6 @@
 """Inversion for a log-conductivity under a Matérn prior: each method's time to come within 0.1 % of the least cost.
 
-All three share the prior, whose set-up counts in each time, and MUMPS's Cholesky with the same ordering. Newton-CG is
+All three share the prior, whose set-up counts in each time, and the solver. Newton-CG is
 this library's own, preconditioned by the prior. The rival's L-BFGS is SciPy's, in the coordinates that make the prior
 white, without which its iterations would grow with the mesh. It runs with SciPy's own 10 pairs of vectors, and with
 100, which is enough to hold all that the data say. The data are synthetic.
@@ -8,6 +8,7 @@ white, without which its iterations would grow with the mesh. It runs with SciPy
 
 import logging
 import time
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -20,12 +21,13 @@ import ufl
 from dolfinx import fem
 
 import fem_adjoint as fa
-from benchmarks.harness import Row
+from benchmarks.harness import Row, faster_than
+from benchmarks.solvers import SOLVERS, cholesky_options
 from fem_adjoint.inversion.prior.joint import JointPrior
 
 CELLS, DATA, SIGMA, CLOSE = 128, 100, 5e-4, 1e-3
 PRIORS = {"m": fa.Matern(1.0, 0.3)}
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2}
+PAIRS = {10: "SciPy's default of 10 pairs", 100: "100 pairs"}
 
 type Progress = list[tuple[float, float]]  # seconds and cost
 
@@ -60,6 +62,7 @@ class _Stopwatch(logging.Handler):
 
 
 def ours(case: Case, method: str) -> Progress:
+    case.model.solver.destroy()
     log, stopwatch = logging.getLogger("fem_adjoint"), _Stopwatch()
     before = log.handlers, log.propagate, log.level
     log.handlers, log.propagate = [stopwatch], False
@@ -92,7 +95,8 @@ class _NodeMisfit(pyadjoint.Block):
         return self._seed.x
 
 
-def taped_lbfgs(case: Case, goal: float, pairs: int) -> Progress:
+def taped_lbfgs(case: Case, goal: float, pairs: int, solver: str) -> Progress:
+    options = cholesky_options(solver, case.space)
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         m, u, trial = (dolfinx_adjoint.Function(case.space) for _ in range(3))
@@ -100,7 +104,7 @@ def taped_lbfgs(case: Case, goal: float, pairs: int) -> Progress:
         fixed = fem.dirichletbc(0.0, fem.locate_dofs_topological(case.space, 1, case.boundary), case.space)
         operator = ufl.exp(m) * ufl.dot(ufl.grad(w), ufl.grad(v)) * ufl.dx
         problem = dolfinx_adjoint.LinearProblem(
-            operator, v * ufl.dx, u=u, bcs=[fixed], petsc_options=CHOLESKY, adjoint_petsc_options=CHOLESKY
+            operator, v * ufl.dx, u=u, bcs=[fixed], petsc_options=options, adjoint_petsc_options=options
         )
         problem.solve()
         misfit = pyadjoint.ReducedFunctional(_NodeMisfit(case, u).value, pyadjoint.Control(m))
@@ -121,8 +125,8 @@ def taped_lbfgs(case: Case, goal: float, pairs: int) -> Progress:
         if intermediate_result.fun <= goal:
             raise StopIteration
 
-    options = {"maxcor": pairs, "maxiter": 3000, "ftol": 0.0, "gtol": 0.0}
-    scipy.optimize.minimize(cost, np.zeros(len(m.x.array)), jac=True, method="L-BFGS-B", callback=stop, options=options)
+    limits = {"maxcor": pairs, "maxiter": 3000, "ftol": 0.0, "gtol": 0.0}
+    scipy.optimize.minimize(cost, np.zeros(len(m.x.array)), jac=True, method="L-BFGS-B", callback=stop, options=limits)
     return progress
 
 
@@ -138,21 +142,16 @@ def run() -> list[Row]:
     for method in ("auto", "newton-cg"):  # compiles the forms
         ours(small, method)
     case = Case(CELLS, DATA)
-    default = ours(case, "auto")
-    goal = default[-1][1] * (1 + CLOSE)
-    seconds, rows = seconds_to(goal, default), []
-    for name, progress, target in (
-        ("matrix-free Newton-CG", ours(case, "newton-cg"), 2),
-        ("dolfinx-adjoint with L-BFGS, 10 pairs (SciPy's default)", taped_lbfgs(case, goal, 10), 10),
-        ("dolfinx-adjoint with L-BFGS, 100 pairs", taped_lbfgs(case, goal, 100), 10),
-    ):
-        rival = seconds_to(goal, progress)
-        rows.append(
-            Row(
-                f"inversion, {CELLS}², {DATA} data, Matérn prior, to the same cost, against {name}",
-                f"{rival / seconds:.1f} × ({seconds:.1f} s against {rival:.1f} s)",
-                f"≥ {target} ×",
-                rival >= target * seconds,
-            )
-        )
+    goal = ours(case, "auto")[-1][1] * (1 + CLOSE)
+    works = {method: partial(ours, case, method) for method in ("auto", "newton-cg")}
+    works |= {f"{pairs} {each}": partial(taped_lbfgs, case, goal, pairs, each) for pairs in PAIRS for each in SOLVERS}
+    rounds = [{name: seconds_to(goal, work()) for name, work in works.items()} for _ in range(3)]
+    seconds = {name: min(each[name] for each in rounds) for name in works}
+    least, newton = seconds["auto"], seconds["newton-cg"]
+    name = f"inversion, {CELLS}², {DATA} data, Matérn prior, to the same cost"
+    measured = f"{newton / least:.3g} × matrix-free Newton-CG ({least:.3g} s, {newton:.3g} s)"
+    rows = [Row(name, measured, "≥ 2 ×", newton >= 2 * least)]
+    for pairs, label in PAIRS.items():
+        rivals = {solver: seconds[f"{pairs} {solver}"] for solver in SOLVERS}
+        rows.append(faster_than(f"the same, against L-BFGS with {label}", "dolfinx-adjoint", least, rivals, 10))
     return rows

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import fem_adjoint as fa
-from benchmarks.conduction import MODEL, Conduction, cholesky_options, log_conductivity, sensors
+from benchmarks.conduction import MODEL, Conduction, log_conductivity, sensors
 
 OBSERVED, SIGMA = 0.3, 0.01
 
@@ -50,7 +50,7 @@ class Taped:
         with pyadjoint.set_working_tape(self._tape):
             self.m, self._u = self._function(case.space), self._function(case.space)
             self.m.x.array[:] = case.m.x.array
-            options = dict.fromkeys(("petsc_options", "adjoint_petsc_options"), cholesky_options(case.dimension))
+            options = dict.fromkeys(("petsc_options", "adjoint_petsc_options"), case.options)
             self._problem = dolfinx_adjoint.LinearProblem(*case.forms(self.m), u=self._u, bcs=[case.bc], **options)
             self._control = pyadjoint.Control(self.m)
             self._problem.solve()
