@@ -28,7 +28,7 @@ class CellMaps:
         self.corners = basix.geometry(self.cell_type)
         self.simplex = len(self.corners) == mesh.topology.dim + 1
         self.affine = self.simplex and self.element.degree == 1
-        nodes = mesh.geometry.x[:, : mesh.geometry.dim][mesh.geometry.dofmaps[0][cells]]
+        nodes = mesh.geometry.x.take(mesh.geometry.dofmaps[0].take(cells, axis=0), axis=0)[..., : mesh.geometry.dim]
         self.origin = nodes[:, 0]
         self.nodes = nodes - self.origin[:, None]
 

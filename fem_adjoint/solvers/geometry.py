@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.parallel import total
+from fem_adjoint.unknowns.ordering import at_vertices
 
 
 def entry_points(space: Any) -> Array | None:
@@ -18,7 +19,7 @@ def entry_points(space: Any) -> Array | None:
 
 def _nodes(space: Any) -> Array:
     geometry, dofmap = space.mesh.geometry, space.dofmap
-    if len(dofmap.dof_layout.entity_dofs(0, 0)) != 1 or dofmap.list.shape[1] != space.mesh.ufl_cell().num_vertices:
+    if not at_vertices(space):
         return space.tabulate_dof_coordinates()[: dofmap.index_map.size_local, : geometry.dim]
     # The nodes are the vertices, which come first in each cell. Looking them up is ten times faster.
     vertices = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, np.int32)

@@ -29,6 +29,7 @@ def stable_indices(space: Any, layout: Layout) -> Keys:
         keys = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:, : dofs.shape[1]]]
     else:
         keys = unroll(np.asarray(mesh.topology.original_cell_index)[:, None], dofs.shape[1])
+    keys = keys.astype(np.int64)  # DOLFINx's are "long long", which sends NumPy's `at` down a path 15 times slower.
     first = np.full(layout.local, np.iinfo(np.int64).max)
     np.minimum.at(first, unroll(dofs, space.dofmap.bs).ravel(), unroll(keys, space.dofmap.bs).ravel())
     return _ranking(layout.comm, layout.collect(first, np.minimum))

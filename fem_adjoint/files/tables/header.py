@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.files.wording import listed, quoted
@@ -15,6 +16,7 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
+@lru_cache(maxsize=1024)  # The search for a header tries every name on every row.
 def _loose(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", folded(name))
 
