@@ -156,6 +156,18 @@ def _forms() -> str:
     return f"compile and run; the cache is {jit.get_options()['cache_dir']}/fem-adjoint"
 
 
+def _cholesky() -> str:
+    from fem_adjoint.solvers.multifrontal import blas, native
+    from fem_adjoint.solvers.multifrontal.ordering import has_metis
+
+    slower = "so PETSc's slower solvers will run"
+    if not native.available():
+        raise Fault(f"its C code does not compile, {slower}", "name GCC or Clang in CC", fatal=False)
+    if not blas.takes_plain_ints():
+        raise Fault(f"SciPy's BLAS has 64-bit integers, {slower}", f"{_PIP} --force-reinstall scipy", fatal=False)
+    return f"multifrontal, for {'any mesh' if has_metis() else 'grids only, as PETSc has no METIS'}"
+
+
 def _gmsh() -> str:
     lost = "so .geo files, .msh files of version 4 and meshes around electrodes will not work"
     try:
@@ -187,6 +199,7 @@ _PROBES: dict[str, tuple[Callable[[], str], tuple[str, ...]]] = {
     "PETSc": (_petsc, ("MPI", "DOLFINx")),
     "compiler": (_compiler, ()),
     "forms": (_forms, ("MPI", "DOLFINx", "PETSc", "compiler")),
+    "Cholesky": (_cholesky, ("MPI", "DOLFINx", "PETSc", "compiler", "forms")),
     "Gmsh": (_gmsh, ()),
     "pyadjoint": (_pyadjoint, ("MPI", "DOLFINx", "PETSc")),
 }

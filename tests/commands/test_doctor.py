@@ -30,6 +30,7 @@ def test_a_sound_stack(doctor):
     status, said = doctor()
     assert status == 0 and "Cure" not in said
     assert "runs a job of 2 ranks" in said and "ok DOLFINx 0.11" in said and "ok forms" in said
+    assert "ok Cholesky multifrontal" in said
 
 
 def test_under_mpiexec_one_rank_speaks(run_command):

@@ -11,7 +11,6 @@ from cases import close, conduction
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from petsc4py import PETSc
 
 import fem_adjoint as fa
 from fem_adjoint.forms.assemble import Integral
@@ -19,9 +18,9 @@ from fem_adjoint.solvers.geometry import entry_points
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.multifrontal.cholesky import Cholesky
 from fem_adjoint.solvers.multifrontal.fronts import Fronts
-from fem_adjoint.solvers.multifrontal.ordering import by_metis, by_planes
+from fem_adjoint.solvers.multifrontal.ordering import by_metis, by_planes, has_metis
 
-needs_metis = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("metis"), reason="this PETSc has no METIS")
+needs_metis = pytest.mark.skipif(not has_metis(), reason="this PETSc has no METIS")
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 
 

@@ -13,9 +13,13 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.solvers.multifrontal.fronts import Indices
 
 
+def has_metis() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("metis"))
+
+
 def by_metis(pattern: sparse.csr_array) -> Indices | None:
     """None if PETSc was built without it."""
-    if not PETSc.Sys.hasExternalPackage("metis"):
+    if not has_metis():
         return None
     arrays = (each.astype(PETSc.IntType, copy=False) for each in (pattern.indptr, pattern.indices))
     matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, (*arrays, np.ones(pattern.nnz)), comm=MPI.COMM_SELF)
