@@ -78,6 +78,13 @@ def test_metis_orders_graphs_in_pieces_and_with_no_edges(size, entries):
 
 
 @needs_metis
+def test_operators_of_one_pattern_share_the_search_for_an_order():
+    first, other = screened(grid([9, 9])), screened(grid([4, 19]))
+    order = by_metis(first)
+    assert by_metis(2 * first) is order and not np.array_equal(by_metis(other), order)
+
+
+@needs_metis
 def test_a_stored_zero_needs_no_mirror_image():
     matrix = screened(grid([9, 9])).tocoo()
     rows, columns = np.random.default_rng(0).integers(100, size=(2, 30))

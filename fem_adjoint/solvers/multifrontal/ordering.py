@@ -1,5 +1,6 @@
 """An order of elimination that keeps the factor sparse: nested dissection, by planes or by METIS."""
 
+import zlib
 from typing import Any
 
 from mpi4py import MPI
@@ -12,6 +13,10 @@ from petsc4py import PETSc
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.solvers.multifrontal.fronts import Indices
 
+# A sum over wavenumbers has many operators of one pattern. Any order of the right length gives the right answer, so a
+# checksum is key enough.
+_latest: dict[tuple[int, int, int], Indices] = {}
+
 
 def has_metis() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("metis"))
@@ -21,6 +26,14 @@ def by_metis(pattern: sparse.csr_array) -> Indices | None:
     """None if PETSc was built without it."""
     if not has_metis():
         return None
+    key = zlib.crc32(pattern.indptr), zlib.crc32(pattern.indices), pattern.shape[0]
+    if key not in _latest:
+        _latest.clear()
+        _latest[key] = _search(pattern)
+    return _latest[key]
+
+
+def _search(pattern: sparse.csr_array) -> Indices:
     arrays = (each.astype(PETSc.IntType, copy=False) for each in (pattern.indptr, pattern.indices))
     matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, (*arrays, np.ones(pattern.nnz)), comm=MPI.COMM_SELF)
     matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, True)
