@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.parallel import total
-from fem_adjoint.unknowns.ordering import at_vertices
+from fem_adjoint.unknowns.ordering import at_vertices, geometry_nodes
 
 
 def entry_points(space: Any) -> Array | None:
@@ -21,9 +21,9 @@ def _nodes(space: Any) -> Array:
     geometry, dofmap = space.mesh.geometry, space.dofmap
     if not at_vertices(space):
         return space.tabulate_dof_coordinates()[: dofmap.index_map.size_local, : geometry.dim]
-    # The nodes are the vertices, which come first in each cell. Looking them up is ten times faster.
+    # Looking them up is several times faster.
     vertices = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, np.int32)
-    vertices[dofmap.list] = geometry.dofmaps[0][:, : dofmap.list.shape[1]]
+    vertices[dofmap.list] = geometry_nodes(space)
     return geometry.x[vertices[: dofmap.index_map.size_local], : geometry.dim]
 
 

@@ -22,11 +22,19 @@ def at_vertices(space: Any) -> bool:
     return layout.num_dofs == corners and len(layout.entity_dofs(0, 0)) == 1
 
 
+def geometry_nodes(space: Any) -> NDArray[np.int32]:
+    """For a space ``at_vertices``: the mesh's node at each entry of its dofmap. Elements differ in corner order."""
+    geometry, corners = space.mesh.geometry, range(space.dofmap.dof_layout.num_dofs)
+    layouts = space.dofmap.dof_layout, geometry.cmaps[0].create_dof_layout()
+    own, of_mesh = (np.array([layout.entity_dofs(0, corner)[0] for corner in corners]) for layout in layouts)
+    return geometry.dofmaps[0].take(of_mesh[np.argsort(own)], axis=1)
+
+
 def stable_indices(space: Any, layout: Layout) -> Keys:
     """The place of each owned degree of freedom in the stable order. Collective."""
     mesh, dofs = space.mesh, space.dofmap.list
     if at_vertices(space):
-        keys = np.asarray(mesh.geometry.input_global_indices)[mesh.geometry.dofmaps[0][:, : dofs.shape[1]]]
+        keys = np.asarray(mesh.geometry.input_global_indices)[geometry_nodes(space)]
     else:
         keys = unroll(np.asarray(mesh.topology.original_cell_index)[:, None], dofs.shape[1])
     keys = keys.astype(np.int64)  # DOLFINx's are "long long", which sends NumPy's `at` down a path 15 times slower.
