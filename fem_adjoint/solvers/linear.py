@@ -59,7 +59,7 @@ class LinearSolver:
         self._backend: Any = None
         self._kind: tuple[bool, bool] | None = None
         self._pattern: tuple[Any, Any] = ((), ())
-        self._indefinite = False
+        self._indefinite, self._retry_at, self._patience = False, np.inf, 1
         PETSc.garbage_cleanup(comm)
 
     def factorise(self, matrix: sparse.csr_array) -> None:
@@ -75,9 +75,14 @@ class LinearSolver:
             kind = self._is_symmetric(), diagonal.min()[1] > 0
             diagonal.destroy()
             fresh = kind != self._kind
-            if fresh:
-                self._configure(matrix, *kind)
-            self._set_up(matrix)
+            retry = self._indefinite and self.factorisations >= self._retry_at
+            self._indefinite &= not retry
+            try:
+                if fresh or retry:
+                    self._configure(matrix, *kind)
+                self._set_up(matrix)
+            except MemoryError as error:
+                raise SolveError(f"the factors for {self.name} do not fit in memory: {error}") from None
             self.factorisations += 1
             if fresh and self.direct:
                 self._require_regular()
@@ -160,6 +165,9 @@ class LinearSolver:
     def _set_up(self, matrix: sparse.csr_array) -> None:
         if isinstance(self._backend, Cholesky):
             failure, indefinite = "", not self._backend.factorise(matrix)
+            if indefinite:  # It may be only a wild trial step, so try again, ever more seldom.
+                self._patience *= 2
+                self._retry_at = self.factorisations + self._patience
         else:
             failure = self._backend.set_up()
             indefinite = self._definite and self._backend.found_indefinite(failure)

@@ -14,11 +14,13 @@ from hypothesis import strategies as st
 
 import fem_adjoint as fa
 from fem_adjoint.forms.assemble import Integral
+from fem_adjoint.forms.layout import Layout
 from fem_adjoint.solvers.geometry import entry_points
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.multifrontal.cholesky import Cholesky
 from fem_adjoint.solvers.multifrontal.fronts import Fronts
 from fem_adjoint.solvers.multifrontal.ordering import by_metis, by_planes, has_metis
+from fem_adjoint.unknowns.ordering import stable_indices
 
 needs_metis = pytest.mark.skipif(not has_metis(), reason="this PETSc has no METIS")
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}
@@ -123,12 +125,15 @@ def test_planes_leave_other_meshes_and_elements_to_metis():
     matrix, points = screened(space := grid([20, 20])), entry_points(space)
     assert by_planes(matrix, points @ [[0.8, 0.6], [-0.6, 0.8]]) is None
     assert by_planes(matrix, np.random.default_rng(0).permutation(points)) is None
+    broken = fem.functionspace(grid([6, 6]).mesh, ("DG", 1))
+    jumps = ufl.jump(ufl.TrialFunction(broken)) * ufl.jump(ufl.TestFunction(broken)) * ufl.dS
+    assert by_planes(Integral(jumps).matrix(), entry_points(broken)) is None
     square = mesh.create_unit_square(MPI.COMM_SELF, 2, 2)
     mixed = basix.ufl.mixed_element([basix.ufl.element("Lagrange", "triangle", 1)] * 2)
     assert [entry_points(fem.functionspace(square, each)) for each in (("N1curl", 1), mixed)] == [None, None]
 
 
-def test_an_indefinite_matrix_goes_to_mumps():
+def test_mumps_takes_over_while_the_matrix_is_indefinite():
     matrix, right = screened(space := grid([8, 8])), np.arange(81.0)
     solver = LinearSolver(MPI.COMM_SELF, 2, points=lambda: entry_points(space))
     solver.factorise(matrix)
@@ -138,6 +143,37 @@ def test_an_indefinite_matrix_goes_to_mumps():
     solver.factorise(shifted)
     assert "mumps" in solver.description
     close(shifted @ solver.solve(right), right, 1e-10)
+    used = ""
+    for each in [shifted] * 8 + [matrix] * 8:
+        solver.factorise(each)
+        close(each @ solver.solve(right), right, 1e-10)
+        used += "u" if "mumps" in solver.description else "."
+    assert used == "u" * 13 + "..."
+
+
+def test_factors_that_do_not_fit_are_a_solve_error(monkeypatch):
+    class Vast(Fronts):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            self.factor_size = 10**17
+
+    model = conduction()
+    with monkeypatch.context() as patch, pytest.raises(fa.SolveError, match="do not fit in memory"):
+        patch.setattr("fem_adjoint.solvers.multifrontal.cholesky.Fronts", Vast)
+        model.solve()
+    close(model.solve().predicted, conduction().solve().predicted, 1e-14)
+
+
+def test_points_follow_an_element_that_numbers_its_corners_in_its_own_way():
+    square = mesh.create_unit_square(MPI.COMM_SELF, 5, 4, mesh.CellType.quadrilateral)
+    family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
+    element = basix.ufl.wrap_element(basix.create_tp_element(family, basix.CellType.quadrilateral, 1, variant))
+    space = fem.functionspace(square, element)
+    points = entry_points(space)
+    close(points, space.tabulate_dof_coordinates()[:, :2], 1e-14)
+    # The order of the results is that of the mesh's nodes.
+    in_order = square.geometry.x[np.argsort(square.geometry.input_global_indices), :2]
+    close(in_order[stable_indices(space, Layout.of(space))], points, 1e-14)
 
 
 def test_a_model_gets_it_unless_a_petsc_option_is_given_and_mumps_agrees(caplog):

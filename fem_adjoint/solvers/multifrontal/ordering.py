@@ -47,14 +47,14 @@ def _search(pattern: sparse.csr_array) -> Indices:
 def by_planes(pattern: sparse.csr_array, points: Array) -> Indices | None:
     """For points on a rectangular grid, however it is spaced; None for others.
 
-    There the planes are as good as the separators that METIS finds, and take no search.
+    There the planes are about as good as the separators that METIS finds, and take no search.
     """
     layers = [_layers(axis) for axis in points.T]
     counts = [int(each.max()) + 1 for each in layers]
     if np.prod(counts, dtype=float) > 2 * len(points):
         return None
     cuts = [_cuts(pattern, each) for each in layers]
-    if any(len(each) < count // 8 for each, count in zip(cuts, counts, strict=True)):
+    if any(8 * len(each) < count - 4 for each, count in zip(cuts, counts, strict=True)):
         return None
     # Each halving, of whichever axis is then the longest, adds a digit: 0 below the plane, 1 above it, 2 on it.
     halvings = [

@@ -12,7 +12,6 @@ from typing import Any
 import cffi
 
 from fem_adjoint.cache import ensure, entry_named
-from fem_adjoint.errors import InputError
 
 log = logging.getLogger("fem_adjoint")
 _NAME = "fem_adjoint_native"
@@ -46,7 +45,7 @@ def module() -> Any:
         spec = importlib.util.spec_from_file_location(_NAME, next(entry.glob("*.so")))
         assert spec is not None
         return importlib.util.module_from_spec(spec)
-    except (cffi.VerificationError, InputError, ImportError, OSError) as error:
+    except Exception as error:  # cffi raises the base class where setuptools is missing.
         log.warning("the multifrontal solver could not be compiled, so PETSc's slower ones will run: %s", error)
         return None
 
