@@ -97,25 +97,20 @@ class Operator(Integral):
         return touched[~diagonal], touched[diagonal & owned], columns.local_to_global(local)
 
     @cached_property
-    def _places(self) -> sparse.csr_array:
-        """The solver's matrix, with each entry's place in the storage for its value."""
+    def _pattern(self) -> tuple[Any, NDArray[Any], NDArray[Any]]:
+        """Which stored entries the solver gets, their global columns, and where its rows start."""
         storage, (coupling, _, columns) = self._storage, self._entries
-        owned = storage.index_map(0).size_local
-        end = storage.indptr[owned]
-        numbers = np.arange(1, end + 1)
-        if self.form.ufl_domain().ufl_cargo().comm.size == 1:  # Otherwise a rank does not know all the fixed columns.
-            numbers[coupling] = 0  # A factor would fill in around them.
-        arrays = numbers, columns[storage.indices[:end]], storage.indptr[: owned + 1].copy()
-        places = sparse.csr_array(arrays, shape=(owned, storage.index_map(1).size_global))
-        places.eliminate_zeros()
-        places.sort_indices()
-        places.data -= 1
-        places.indices, places.indptr = (each.astype(PETSc.IntType) for each in (places.indices, places.indptr))
-        return places
+        starts = storage.indptr[: storage.index_map(0).size_local + 1]
+        kept: Any = slice(starts[-1])
+        # A factor would fill in around the zeros. On a split mesh they stay: a rank does not know all fixed columns.
+        if self.form.ufl_domain().ufl_cargo().comm.size == 1:
+            kept, starts = np.ones(starts[-1], bool), starts - np.searchsorted(coupling, starts)
+            kept[coupling] = False
+        return kept, columns.astype(PETSc.IntType)[storage.indices[kept]], starts.astype(PETSc.IntType)
 
     def split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The owned rows, by global column, with fixed entries decoupled; and the local matrix of the coupling."""
-        storage, places = self._assemble(), self._places
+        storage, (kept, columns, starts) = self._assemble(), self._pattern
         coupling, diagonal, _ = self._entries
         rows = np.searchsorted(storage.indptr, coupling, side="right") - 1
         inside = storage.indices[coupling] < self.shape[1]
@@ -124,8 +119,10 @@ class Operator(Integral):
         storage.scatter_reverse()
         # A fixed entry keeps its own diagonal, which has the scale of its neighbours'.
         storage.data[diagonal] = np.where(storage.data[diagonal] == 0, 1, np.abs(storage.data[diagonal]))
-        arrays = storage.data[places.data], places.indices.copy(), places.indptr.copy()
-        return sparse.csr_array(arrays, shape=places.shape), sparse.csr_array(entries, shape=self.shape)
+        shape = len(starts) - 1, storage.index_map(1).size_global
+        matrix = sparse.csr_array((storage.data[kept], columns, starts), shape=shape, copy=True)
+        matrix.sort_indices()
+        return matrix, sparse.csr_array(entries, shape=self.shape)
 
 
 def multiply(matrix: Any, vectors: Array) -> Array:
