@@ -1,6 +1,7 @@
 """One run of the command: MPI and PETSc start in order, rank 0 speaks, and a fault on any rank ends them all."""
 
 import argparse
+import gc
 import logging
 import sys
 import time
@@ -35,6 +36,7 @@ class Job:
         launched = launched_rank()
         spec = read_problem(options.problem, options.set) if launched is None else None
         watch_for_interrupts(int(launched or 0))
+        gc.disable()  # Imports leave no garbage, and searching their objects for it takes a tenth of a second.
         try:
             world = self._start_mpi()
             from fem_adjoint.parallel import on_root
@@ -44,6 +46,9 @@ class Job:
             from fem_adjoint.commands.compute import compute
         except (ImportError, RuntimeError) as error:
             raise InputError(f"the stack does not load: {error}. `fem-adjoint doctor` names the cure.") from None
+        finally:
+            gc.freeze()
+            gc.enable()
         status = compute(spec, options, world, self._started)
         _warn_of_unused(petsc_options)
         return status

@@ -33,9 +33,14 @@ class CellPoints:
         self._place(count, index, cells, reference)
 
     def _place(self, count: int, index: NDArray[Any], cells: Indices, reference: Array) -> None:
-        self.count, self.index, self.cells, self.reference = count, index, cells, reference
+        self.count, self.cells = count, cells
         self.share = np.ones(len(cells))
         self.maps = CellMaps(self.mesh, cells)
+        self.move_within_cells(index, reference)
+
+    def move_within_cells(self, index: NDArray[Any], reference: Array) -> None:
+        """Put other points in the same cells, whose maps are kept."""
+        self.index, self.reference = index, reference
         self.positions = self.maps.origin + self.maps.offsets(reference)
         self._tables: dict[tuple[int, int], Array] = {}
 

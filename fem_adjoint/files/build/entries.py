@@ -70,11 +70,12 @@ def _at_vertices(unknown: Unknown, value: Any) -> Array:
     """The mean over the cells that meet at each vertex."""
     mesh, corners = unknown.mesh, basix.geometry(unknown.mesh.basix_cell())
     cells, sums = _owned_cells(mesh), np.zeros((2, unknown.width))
-    at_points = PointExpression(value)
+    at_points, dofs = PointExpression(value), unknown.space.dofmap.list[: len(cells)]
+    points = CellPoints(mesh, unknown.width, dofs[:, 0], cells, np.tile(corners[0], (len(cells), 1)))
     for corner, reference in enumerate(corners):
-        dofs = unknown.space.dofmap.list[cells, corner]
-        points = CellPoints(mesh, unknown.width, dofs, cells, np.tile(reference, (len(cells), 1)))
-        sums += at_points.values(points), np.bincount(dofs, minlength=unknown.width)
+        if corner:
+            points.move_within_cells(dofs[:, corner], np.tile(reference, (len(cells), 1)))
+        sums += at_points.values(points), np.bincount(points.index, minlength=unknown.width)
     sums = unknown.layout.collect(sums)
     return sums[0] / sums[1]
 

@@ -16,7 +16,7 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-@lru_cache(maxsize=1024)  # The search for a header tries every name on every row.
+@lru_cache(maxsize=256)
 def _loose(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", folded(name))
 
@@ -43,6 +43,12 @@ def matches(name: str, header: Sequence[str], taken: Collection[int] = ()) -> li
         or [index for index, title in free if _UNIT.sub("", title) == name]
         or [index for index, title in free if _loose(_UNIT.sub("", title)) == loose]
     )
+
+
+def count_present(names: Sequence[str], header: Sequence[str]) -> int:
+    """How many of the names match a column. Most rows hold none, which one search of their text shows."""
+    text = _loose("\0".join(title[:200] for title in header))
+    return sum(_loose(name).strip() in text and bool(matches(name, header)) for name in names)
 
 
 def find_column(name: str, header: Sequence[str], taken: Collection[int] = ()) -> int | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from fem_adjoint.errors import InputError
-from fem_adjoint.files.tables.header import header_names, matches
+from fem_adjoint.files.tables.header import count_present, header_names
 from fem_adjoint.files.tables.numbers import is_missing, is_number
 from fem_adjoint.files.tables.records import Record, Source
 from fem_adjoint.files.wording import quoted
@@ -121,7 +121,7 @@ def _find_header(head: list[Record], delimiter: str | None, names: Sequence[str]
         full_rows += full and (best[0] > 0 or all(is_number(cell) or is_missing(cell) for cell in record.cells))
         if full_rows > 0 and best[1] or full_rows > 2 or index > 2 * _SAMPLE and full:
             break
-        named = sum(bool(matches(name, header)) for name in names)
+        named = count_present(names, header)
         merit = (named, filled_width(header) <= width <= len(header), not record.comment)
         if named and merit >= best:
             best, top = merit, index
