@@ -8,9 +8,10 @@ import sys
 from dataclasses import asdict
 from importlib import import_module
 
-# Every contestant gets one thread a process, and forms compiled as for a user.
+# Every contestant gets one thread a process, and its forms and Python files compiled as for a user.
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 os.environ.pop("FEM_ADJOINT_CFLAGS", None)
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 from benchmarks.harness import ROOT, Row, launch  # noqa: E402
 

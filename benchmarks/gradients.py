@@ -29,7 +29,7 @@ def _compare(label: str, dimension: int, cells: int) -> list[Row]:
         "ours": lambda: model.solve(start + 1e-3 * next(shifts)).gradient(),
         **{solver: partial(theirs, taped) for solver, taped in tapes.items()},
     }
-    seconds = fastest(works, 15 if dimension == 2 else 4)
+    seconds = fastest(works, 40 if dimension == 2 else 4)
     ours, misfit, case = seconds["ours"], seconds["misfit"], f"misfit and gradient at a new model, {label}"
     return [
         faster_than(case, "dolfinx-adjoint", ours, seconds, 1.7),

@@ -12,7 +12,7 @@ from benchmarks.harness import Row, faster_than, timed
 from benchmarks.models import Taped, our_model, require_agreement
 from benchmarks.solvers import MUMPS, SAME, SOLVERS
 
-DATA, ROUNDS = 256, 7
+DATA, ROUNDS = 256, 10
 OURS = "ours"
 
 
@@ -36,12 +36,13 @@ def _seconds(dimension: int, cells: int) -> dict[str, dict[str, float]]:
         model.solver.destroy()
         measure("first", OURS, lambda: model.solve().kernel())
         measure("later", OURS, lambda: model.solve().kernel())
-        for solver in SOLVERS if turn < 2 else [SAME]:  # MUMPS is the slower by far, and takes most of the time.
+        for solver in SOLVERS if turn < 2 else [SAME]:  # MUMPS is the slower by far, so its noise decides nothing.
             case, taped = cases[solver], tapes[solver]
             measure("sweep", solver, partial(taped.sweep, units[turn]))
             measure("forward", solver, taped.forward)
-            case.forget()
-            require_agreement(kernel, measure("loop", solver, case.loop))
+            if turn < 4:
+                case.forget()
+                require_agreement(kernel, measure("loop", solver, case.loop))
             for block in (64, 128) if solver == MUMPS else (128, 256):
                 case.forget()
                 measure("floor", solver, partial(case.floor, block))

@@ -1,5 +1,7 @@
 """More ranks, more data and more nodes. Each measurement is a job of its own, so that its memory is its own."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from benchmarks.harness import Row, job, peak_bytes, timed
@@ -54,14 +56,17 @@ def _tenfold(case: str, small: dict[str, Any], large: dict[str, Any]) -> Row:
     return Row(case, measured, "≤ 12 ×", max(time, memory) <= 12)
 
 
-def _best(function: Any, *arguments: Any, ranks: int = 1, repeats: int = 2) -> dict[str, Any]:
-    return min((job(function, *arguments, ranks=ranks) for _ in range(repeats)), key=lambda each: each["seconds"])
+def _best(*jobs: Callable[[], dict[str, Any]], repeats: int) -> list[dict[str, Any]]:
+    """The fastest run of each. They take turns, so that a slow spell of the machine meets them all."""
+    rounds = [[each() for each in jobs] for _ in range(repeats)]
+    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
 
 
 def run() -> list[Row]:
-    one, two = (_best(kernel_phase, 32, 4096, False, ranks=ranks)["seconds"] for ranks in (1, 2))
-    few, many = (_best(kernel_phase, 32, data, True) for data in (400, 4000))
-    tenth, million = (_best(multigrid_gradient, cells, ranks=2) for cells in (46, 100))
+    phases = _best(*(partial(job, kernel_phase, 32, 4096, False, ranks=ranks) for ranks in (1, 2)), repeats=4)
+    one, two = (each["seconds"] for each in phases)
+    few, many = _best(*(partial(job, kernel_phase, 32, data, True) for data in (400, 4000)), repeats=4)
+    tenth, million = _best(*(partial(job, multigrid_gradient, cells, ranks=2) for cells in (46, 100)), repeats=4)
     case = f"gradient on 1,030,301 nodes in 3-D, 2 ranks, {million['solver']}"
     ratio, seconds = million["seconds"] / million["forward"], million["seconds"]
     return [
