@@ -11,8 +11,11 @@ from fem_adjoint.sensitivity.linearisation import Linearisation
 from fem_adjoint.sensitivity.solution import Blocks, Rows
 
 
-def kernel_blocks(at: Linearisation, rows: Rows) -> Blocks:
-    """This group's share of the rows, as (places in ``rows``, block). No coefficient stays changed between blocks."""
+def kernel_blocks(at: Linearisation, rows: Rows, kept: bool = False) -> Blocks:
+    """This group's share of the rows, as (places in ``rows``, block). No coefficient stays changed between blocks.
+
+    ``kept`` says that the caller has room for them all.
+    """
     model = at.model
     positions = len(np.unique(model.receivers.any_mixing[rows].indices))
     reuse = model.separate or positions < len(rows) and positions <= at.capacity
@@ -24,7 +27,7 @@ def kernel_blocks(at: Linearisation, rows: Rows) -> Blocks:
     if model.unknowns.size * model.experiments < min(len(rows), positions) and fits:
         blocks = _by_columns(at, rows)
     else:
-        blocks = _by_positions(at, rows) if reuse else _by_rows(at, rows)
+        blocks = _by_positions(at, rows) if reuse else _by_rows(at, rows, kept)
     while True:
         with at.active():
             block = next(blocks, None)
@@ -55,11 +58,13 @@ def _add_sparse(block: Array, matrix: sparse.csr_array) -> None:
     np.add.at(block, (entries.row, entries.col), entries.data)
 
 
-def _by_rows(at: Linearisation, rows: Rows) -> Blocks:
+def _by_rows(at: Linearisation, rows: Rows, kept: bool) -> Blocks:
     """One adjoint solve a datum, in blocks with sparse right-hand sides."""
     model = at.model
     mixing = model.receivers.all_rows_of(0)
-    for places in _chunks(model.ranks.share(np.arange(len(rows))), _solves_at_once(at)):
+    # Where no adjoint field is held, one block can be the kernel itself, with no copy.
+    whole = kept and model.ranks.groups == 1 and at.holds_no_adjoints
+    for places in _chunks(model.ranks.share(np.arange(len(rows))), len(rows) if whole else _solves_at_once(at)):
         weights = mixing[rows[places]]
         block = at.through_adjoints(weights @ at.H)
         _add_sparse(block, weights @ at.C(0))

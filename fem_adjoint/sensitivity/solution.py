@@ -88,13 +88,17 @@ class Solution(ABC):
         Every group must ask for the same rows, and take all the blocks.
         """
         chosen = self.model.data.rows(rows)
-        for places, block in self._reported_blocks(chosen):
+        for places, block in self._reported(self._kernel_blocks(chosen), len(chosen)):
             if len(places):
                 yield chosen[places], block
 
-    def _reported_blocks(self, rows: Rows) -> Blocks:
-        progress = Progress("kernel", len(rows), "rows")
-        for places, block in self._kernel_blocks(rows):
+    def _kept_blocks(self, rows: Rows) -> Blocks:
+        """For a caller with room for them all, so they may be of any length."""
+        return self._kernel_blocks(rows)
+
+    def _reported(self, blocks: Blocks, count: int) -> Blocks:
+        progress = Progress("kernel", count, "rows")
+        for places, block in blocks:
             yield places, block
             progress.advance(len(places) * self.model.ranks.groups)
 
@@ -108,13 +112,16 @@ class Solution(ABC):
                 f"rank that has {model.memory_per_rank / 1e9:.3g} GB. Ask for fewer rows, stream it with "
                 "kernel_blocks() or the kernel command, or use gradient(), tangent() and adjoint(), which need no G."
             )
-        kernel, mine = np.empty((len(chosen), model.unknowns.local_size)), [np.zeros(0, np.intp)]
-        for places, block in self._reported_blocks(chosen):
+        shape, mine = (len(chosen), model.unknowns.local_size), [np.zeros(0, np.intp)]
+        kernel = None
+        for places, block in self._reported(self._kept_blocks(chosen), len(chosen)):
             if np.array_equal(places, np.arange(len(chosen))) and block.flags.owndata and block.flags.c_contiguous:
                 kernel = block  # Touching as much fresh memory again takes as long as the sparse product.
             else:
+                kernel = np.empty(shape) if kernel is None else kernel
                 kernel[places] = block
             mine.append(places)
+        kernel = np.empty(shape) if kernel is None else kernel
         if model.ranks.groups > 1:
             _exchange_rows(model.ranks.across, kernel, np.concatenate(mine))
         return kernel

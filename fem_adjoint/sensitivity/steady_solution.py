@@ -107,6 +107,9 @@ class SteadySolution(Solution):
                     return kernel_by_cells(at, changes, rows)
         return kernel_blocks(at, rows)
 
+    def _kept_blocks(self, rows: Rows) -> Blocks:
+        return self._kernel_blocks(rows) if self.model.separate else kernel_blocks(self.linearisation, rows, kept=True)
+
     def _tangent(self, direction: Array) -> Array:
         return self._changes(direction)[0]
 

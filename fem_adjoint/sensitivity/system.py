@@ -188,9 +188,14 @@ class System:
             answer *= self.fixed.free
         return self.layout.spread(answer)
 
+    @property
+    def passes_rows_on(self) -> bool:
+        """Whether the solver's adjoint fields are final, with no ghosts to fill and no gauge to meet."""
+        return self.layout.comm.size == 1 and self.solver.direct and not (self.gauged or self._adjoint_differs)
+
     def adjoint_products(self, right: sparse.csr_array, matrix: sparse.csr_array) -> Array:
-        """The matrix times A⁻ᵀ of each row. Where nothing has to happen in between, the solver does both at once."""
-        if self.layout.comm.size == 1 and self.solver.direct and not (self.gauged or self._adjoint_differs):
+        """The matrix times A⁻ᵀ of each row. Where it can, the solver does both at once."""
+        if self.passes_rows_on:
             return self.solver.solve(self._free_part(right), transpose=True, then=matrix)
         return multiply(matrix, self.solve(right, transpose=True))
 

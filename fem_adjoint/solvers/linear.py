@@ -195,6 +195,11 @@ class LinearSolver:
             self._kind = None
             raise SingularError(f"the operator for {self.name} is singular to working precision")
 
+    @property
+    def solves_in_strips(self) -> bool:
+        """Whether answers that are multiplied by ``then`` are held only a few at a time."""
+        return isinstance(self._backend, Cholesky)
+
     def solve(
         self, right: Array | sparse.csr_array, transpose: bool = False, then: sparse.csr_array | None = None
     ) -> Array:

@@ -1,4 +1,5 @@
 import logging
+import tracemalloc
 
 from mpi4py import MPI
 
@@ -182,6 +183,17 @@ def test_a_model_gets_it_unless_a_petsc_option_is_given_and_mumps_agrees(caplog)
     assert "multifrontal Cholesky, ordered by planes" in caplog.messages[0] and "by mumps" in caplog.messages[1]
     close(ours.kernel(), theirs.kernel(), 1e-12)
     close(ours.gradient(), theirs.gradient(), 1e-12)
+
+
+def test_a_kernel_in_memory_is_made_in_place_and_equals_its_stream():
+    solution = conduction(cells=40, sensors=np.random.default_rng(0).random((900, 2))).solve()
+    blocks = [block for _, block in solution.kernel_blocks()]
+    tracemalloc.start()
+    kernel = solution.kernel()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    close(kernel, np.vstack(blocks), 1e-13)
+    assert len(blocks) > 1 and peak < 1.15 * kernel.nbytes
 
 
 def test_the_ordering_is_kept_between_models(monkeypatch):

@@ -19,6 +19,7 @@ class SaddleLinearisation(Linearisation):
     """Fields and their changes are u alone; adjoint fields are the whole of z. ``multiplier`` is λ."""
 
     model: "ConstrainedModel"
+    holds_no_adjoints = False
 
     def __init__(self, model: "ConstrainedModel", state: State) -> None:
         self.model, self._state, self._system, self._operators = model, state, model.system, {}  # type: ignore[assignment]
