@@ -1,5 +1,6 @@
 """More ranks, more data and more nodes. Each measurement is a job of its own, so that its memory is its own."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -26,9 +27,11 @@ def kernel_phase(cells: int, data: int, keep: bool) -> dict[str, Any]:
         world.Allreduce(MPI.IN_PLACE, sums)
 
     world.barrier()
+    before = os.times().system
     seconds, _ = timed(work)
+    system = os.times().system - before
     np.testing.assert_allclose(-sums, solution.predicted, rtol=1e-9)
-    return {"seconds": seconds, "bytes": peak_bytes()}
+    return {"seconds": seconds, "system": system, "bytes": peak_bytes()}
 
 
 def multigrid_gradient(cells: int) -> dict[str, Any]:
@@ -40,19 +43,22 @@ def multigrid_gradient(cells: int) -> dict[str, Any]:
     our_model(3, 4, 256, solver="multigrid").solve().gradient()  # loads the forms
     model = our_model(3, cells, 256, solver="multigrid" if cells < 60 else "auto")
     world.barrier()
+    before = os.times().system
     forward, solution = timed(model.solve)
     iterations = model.solver.iterations
     backward, gradient = timed(solution.gradient)
+    system = world.allreduce(os.times().system - before, op=MPI.MAX)
     # A constant added to m divides the data by its exponential, which gives the gradient's sum.
     expected = 2 * (model.data.weights * solution.residuals) @ solution.predicted
     assert abs(world.allreduce(gradient.sum()) / expected - 1) < 1e-7
-    found = {"forward": forward, "seconds": forward + backward, "iterations": iterations}
+    found = {"forward": forward, "seconds": forward + backward, "system": system, "iterations": iterations}
     return found | {"bytes": world.allreduce(peak_bytes()), "solver": model.solver.description}
 
 
 def _tenfold(case: str, small: dict[str, Any], large: dict[str, Any]) -> Row:
     time, memory = (large[name] / small[name] for name in ("seconds", "bytes"))
-    measured = f"{time:.1f} × the time ({small['seconds']:.2g} s, {large['seconds']:.3g} s), {memory:.1f} × the memory"
+    seconds = f"{small['seconds']:.2g} s; {large['seconds']:.3g} s, with {large['system']:.1f} s of system time"
+    measured = f"{time:.1f} × the time ({seconds}), {memory:.1f} × the memory"
     return Row(case, measured, "≤ 12 ×", max(time, memory) <= 12)
 
 
