@@ -8,7 +8,7 @@ from conftest import ROOT
 
 import fem_adjoint as fa
 
-LAYERS = ["errors", "parallel", "progress", "cache", "domain", "forms", "unknowns", "equations"]
+LAYERS = ["errors", "parallel", "progress", "cache", "native", "domain", "forms", "unknowns", "equations"]
 LAYERS += ["observations", "solvers", "sensitivity", "inversion", "verification"]
 LAYERS += ["files", "report", "commands", "cli", "__main__"]
 PAGES = sorted([ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("problems/*/README.md")])

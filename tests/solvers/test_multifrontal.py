@@ -217,7 +217,7 @@ import logging
 from mpi4py import MPI
 import numpy as np, scipy.sparse as sparse
 from fem_adjoint.solvers.linear import LinearSolver
-from fem_adjoint.solvers.multifrontal.native import build
+from fem_adjoint.native import build
 logging.basicConfig()
 {}
 matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(200, 200), format="csr")

@@ -6,7 +6,8 @@ from typing import Any
 
 from scipy.linalg import cython_blas, cython_lapack
 
-from fem_adjoint.solvers.multifrontal.native import Struct
+from fem_adjoint.native.calls import Struct
+from fem_adjoint.solvers.multifrontal.native import library
 
 _CAPSULES = {name: cython_blas.__pyx_capi__[name] for name in ("dtrsm", "dsyrk", "dtrsv", "dgemv")}
 _CAPSULES["dpotrf"] = cython_lapack.__pyx_capi__["dpotrf"]
@@ -24,7 +25,7 @@ def takes_plain_ints() -> bool:
 
 @cache
 def routines() -> Struct:
-    return Struct("Blas", **{name: _address(capsule) for name, capsule in _CAPSULES.items()})
+    return Struct(library(), "Blas", **{name: _address(capsule) for name, capsule in _CAPSULES.items()})
 
 
 def _address(capsule: Any) -> ctypes.c_void_p:

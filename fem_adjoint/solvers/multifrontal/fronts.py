@@ -6,7 +6,8 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
 
-from fem_adjoint.solvers.multifrontal.native import Struct, call
+from fem_adjoint.native.calls import Struct
+from fem_adjoint.solvers.multifrontal.native import call, library
 
 type Indices = NDArray[np.int32]
 
@@ -19,7 +20,9 @@ def _inverse(order: Indices) -> Indices:
 
 def ordered_graph(matrix: sparse.csr_array, order: Indices) -> Struct:
     starts, columns = (each.astype(np.int32, copy=False) for each in (matrix.indptr, matrix.indices))
-    return Struct("Graph", size=len(order), starts=starts, columns=columns, order=order, rank=_inverse(order))
+    return Struct(
+        library(), "Graph", size=len(order), starts=starts, columns=columns, order=order, rank=_inverse(order)
+    )
 
 
 class Fronts(Struct):
@@ -37,6 +40,7 @@ class Fronts(Struct):
         update_starts, self.stack_size = _stack_places(parent, (heights - pivots) ** 2)
         self.factor_size, self.tallest = int(panel_starts[-1]), int(heights.max())
         super().__init__(
+            library(),
             "Fronts",
             count=len(parent),
             first=first,

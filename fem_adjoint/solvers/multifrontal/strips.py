@@ -6,8 +6,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from fem_adjoint.forms.layout import Array
+from fem_adjoint.native.calls import Struct, aligned_empty
 from fem_adjoint.solvers.multifrontal.fronts import Fronts, Indices
-from fem_adjoint.solvers.multifrontal.native import Struct, aligned_empty, call, constant
+from fem_adjoint.solvers.multifrontal.native import call, library
 
 
 def solve_in_strips(
@@ -15,12 +16,12 @@ def solve_in_strips(
 ) -> Array:
     """The solution for each row of ``right``, or the matrix ``then`` times it."""
     (count, size), rank = right.shape, fronts.rank
-    narrow, wide = constant("NARROW"), constant("WIDE")
+    narrow, wide = map(library().constant, ("NARROW", "WIDE"))
     then = sparse.eye_array(size, format="csr") if then is None else then
     if then.shape[1] != size:
         raise ValueError(f"a matrix of shape {then.shape} cannot multiply solutions of length {size}")
     values, starts = np.ascontiguousarray(then.data, np.float64), then.indptr.astype(np.int32)
-    matrix = Struct("Matrix", height=then.shape[0], starts=starts, columns=rank[then.indices], values=values)
+    matrix = Struct(library(), "Matrix", height=then.shape[0], starts=starts, columns=rank[then.indices], values=values)
     sequence, fill = _dense_loads(right, rank) if isinstance(right, np.ndarray) else _sparse_loads(right, rank)
     result, room = np.empty((count, then.shape[0])), aligned_empty(size * (wide if count > narrow else narrow))
     for first in range(0, count, wide):

@@ -1,6 +1,33 @@
-"""The few loops that NumPy cannot express, in C. Like a form, they are compiled on first use and cached."""
+"""The solver's C files, as one library."""
 
-from fem_adjoint.solvers.multifrontal.native.build import available
-from fem_adjoint.solvers.multifrontal.native.calls import Struct, aligned_empty, call, constant
+import logging
+from functools import cache
+from pathlib import Path
+from typing import Any
 
-__all__ = ["Struct", "aligned_empty", "available", "call", "constant"]
+from fem_adjoint.native.build import BuildError, build
+from fem_adjoint.native.calls import Library
+
+log = logging.getLogger("fem_adjoint")
+
+
+@cache
+def library() -> Library:
+    folder = Path(__file__).parent
+    paths = folder / "native.h", folder / "fronts.h", *sorted(folder.glob("*.c"))
+    declarations, *sources = (path.read_text("utf-8") for path in paths)
+    return build(declarations, sources, ["-O3", "-ffp-contract=fast"])
+
+
+@cache
+def available() -> bool:
+    try:
+        library()
+    except BuildError as error:
+        log.warning("the multifrontal solver could not be compiled, so PETSc's slower ones will run: %s", error)
+        return False
+    return True
+
+
+def call(function: str, *arguments: Any) -> Any:
+    return library().call(function, *arguments)

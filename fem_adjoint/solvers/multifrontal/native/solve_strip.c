@@ -57,8 +57,9 @@ INLINED void backward(int span, Front front, const double *panel, Lanes *x)
     Lanes *pivots = x + (int64_t)front.rows[0] * span;
     for (int end = front.pivots; end > 0; end -= TILE) {
         int top = end - least(TILE, end);
-        subtract_tile(span, x, front.rows + top, end - top, front.rows + end, front.height - end,
-                      panel + (int64_t)top * front.height + end, front.height, 1, panel + (int64_t)(top - TILE) * front.height - 1024, 8);
+        const double *columns = panel + (int64_t)top * front.height;
+        subtract_tile(span, x, front.rows + top, end - top, front.rows + end, front.height - end, columns + end,
+                      front.height, 1, columns - (int64_t)TILE * front.height - 1024, 8);
         for (int i = end - 1; i >= top; i--)
             substitute(span, pivots, i, i + 1, end, panel + (int64_t)i * front.height, 1);
     }

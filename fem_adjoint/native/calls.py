@@ -1,0 +1,46 @@
+"""Passing NumPy arrays to compiled C."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_C_TYPES = {np.dtype(np.int32): "int[]", np.dtype(np.int64): "int64_t[]", np.dtype(np.float64): "double[]"}
+_CACHE_LINE = 64
+
+
+class Library:
+    def __init__(self, module: Any) -> None:
+        self.ffi, self._names = module.ffi, module.lib
+
+    def call(self, function: str, *arguments: Any) -> Any:
+        return getattr(self._names, function)(*map(self.passed, arguments))
+
+    def constant(self, name: str) -> int:
+        return int(getattr(self._names, name))
+
+    def passed(self, value: Any) -> Any:
+        """cffi refuses an array that has gaps, or is of the wrong type."""
+        if isinstance(value, np.ndarray):
+            return self.ffi.from_buffer(_C_TYPES[value.dtype], value)
+        if isinstance(value, ctypes.c_void_p):
+            return self.ffi.cast("void *", value.value)
+        if isinstance(value, list):
+            return [self.passed(each) for each in value]
+        return value.address if isinstance(value, Struct) else value
+
+
+class Struct:
+    """One of a library's structs, which keeps alive the arrays that it points to."""
+
+    def __init__(self, library: Library, name: str, **fields: Any) -> None:
+        self._fields = {key: library.passed(value) for key, value in fields.items()}
+        self.address = library.ffi.new(f"{name} *", self._fields)
+
+
+def aligned_empty(size: int) -> NDArray[np.float64]:
+    """NumPy's own arrays start part of the way along a cache line, so that each wide load would take two."""
+    room = np.empty(size + _CACHE_LINE // 8)
+    start = -room.ctypes.data % _CACHE_LINE // 8
+    return room[start : start + size]
