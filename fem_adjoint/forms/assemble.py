@@ -15,6 +15,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fem_adjoint.forms.batches.cells import Batches, over_all_cells
 from fem_adjoint.forms.compile import compile_form
 from fem_adjoint.forms.layout import Array
 
@@ -35,19 +36,31 @@ class Integral:
         return compile_form(self.form)
 
     @cached_property
+    def _parts(self) -> tuple[Batches | None, Any]:
+        """What is assembled in batches of cells, and the compiled form of what is left to DOLFINx."""
+        whole, rest = over_all_cells(self.form)
+        if whole is None or (batches := Batches.of(whole, compile_form(whole) if rest else self._compiled)) is None:
+            return None, self._compiled
+        return batches, rest and compile_form(rest)
+
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(local_size(argument.ufl_function_space()) for argument in self.form.arguments())
 
     @cached_property
     def _storage(self) -> Any:
-        return fem.create_matrix(self._compiled, la.BlockMode.expanded)
+        batches, rest = self._parts
+        return fem.create_matrix(batches.compiled if batches else rest, la.BlockMode.expanded)
 
     def scalar(self) -> float:
         return float(fem.assemble_scalar(self._compiled))
 
     def vector(self) -> Array:
-        values = np.zeros(self.shape)
-        fem.assemble_vector(values, self._compiled)
+        values, (batches, rest) = np.zeros(self.shape), self._parts
+        if batches is not None:
+            batches.add_to_vector(values)
+        if rest is not None:
+            fem.assemble_vector(values, rest)
         return values
 
     def matrix(self) -> sparse.csr_array:
@@ -67,8 +80,13 @@ class Integral:
         return result
 
     def _assemble(self) -> Any:
-        self._storage.data[:] = 0
-        return fem.assemble_matrix(self._storage, self._compiled)
+        storage, (batches, rest) = self._storage, self._parts
+        storage.data[:] = 0
+        if batches is not None:
+            batches.add_to_matrix(storage)
+        if rest is not None:
+            fem.assemble_matrix(storage, rest)
+        return storage
 
     def _local_part(self, storage: Any) -> sparse.csr_array:
         whole = storage if sparse.issparse(storage) else sparse.csr_array(storage.to_scipy(ghosted=True), copy=True)

@@ -1,0 +1,119 @@
+"""A compiled form's integral over all the cells, assembled in batches."""
+
+import logging
+import math
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fem_adjoint.forms.batches.widen import widened
+from fem_adjoint.forms.layout import Array
+from fem_adjoint.native.build import BuildError, build
+from fem_adjoint.native.calls import Library, Struct
+from fem_adjoint.parallel import on_root
+
+log = logging.getLogger("fem_adjoint")
+# With fewer cells a rank, assembly is too quick to repay a second compile.
+FEWEST_CELLS = 20_000
+# Of a cell's tensor and coefficients together. Each takes up to 64 bytes of the stack.
+_MOST_VALUES = 1024
+# Fused products would gain nothing, and would turn exact zeros into rounding.
+_FLAGS = "-O3", "-ffp-contract=off"
+
+
+def over_all_cells(form: Any) -> tuple[Any, Any]:
+    """The part of a form that is worth batches, and the rest. Either may be None."""
+    mesh, parts = form.ufl_domain().ufl_cargo(), form.integrals()
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    if not form.arguments() or cells < FEWEST_CELLS * mesh.comm.size:
+        return None, form
+    # The rest must fit the pattern that the cells give a matrix.
+    if any(part.integral_type() not in ("cell", "exterior_facet") for part in parts):
+        return None, form
+    whole = [part for part in parts if (part.integral_type(), part.subdomain_id()) == ("cell", "everywhere")]
+    rest = [part for part in parts if not any(part is each for each in whole)]
+    return (ufl.Form(whole) if whole else None, ufl.Form(rest)) if rest else (form, None)
+
+
+class Batches:
+    """Gives what DOLFINx's assembler would, for a compiled linear or bilinear form over all the cells."""
+
+    def __init__(self, library: Library, form: Any, compiled: Any) -> None:
+        self._library, self.compiled, self._coefficients = library, compiled, _used(form, compiled)
+        self._nodes = [each.ufl_function_space().dofmap.list for each in form.arguments()]
+
+    @classmethod
+    def of(cls, form: Any, compiled: Any) -> Self | None:
+        """None if the form is not of a kind that batches take, or they cannot be compiled. Collective."""
+        comm, sources = compiled.mesh.comm, _sources(form, compiled)
+        on_root(comm, lambda: _library(sources) is None)  # so that one rank compiles, and not all
+        library = _library(sources)
+        return cls(library, form, compiled) if comm.allreduce(library is not None, op=MPI.LAND) and library else None
+
+    def add_to_vector(self, values: Array) -> None:
+        self._call("add_to_vector", values)
+
+    def add_to_matrix(self, matrix: Any) -> None:
+        self._call("add_to_matrix", matrix.indptr, matrix.indices, matrix.data)
+
+    def _call(self, function: str, *arrays: Any) -> None:
+        mesh = self.compiled.mesh
+        geometry = self._field(mesh.geometry.dofmaps[0], 3, mesh.geometry.x)
+        maps = [(each.function_space.dofmap, each.x.array) for each in self._coefficients]
+        fields = [self._field(dofmap.list, dofmap.bs, values) for dofmap, values in maps]
+        inputs = Struct(
+            self._library,
+            "Inputs",
+            cells=mesh.topology.index_map(mesh.topology.dim).size_local,
+            coefficient_count=len(fields),
+            geometry=geometry,
+            constants=fem.pack_constants(self.compiled),
+        )
+        self._library.call(function, inputs, fields, *self._nodes, *arrays)
+
+    def _field(self, nodes: Any, block: int, values: Array) -> Struct:
+        return Struct(self._library, "Field", count=nodes.shape[1], block=block, nodes=nodes, values=values)
+
+
+def _used(form: Any, compiled: Any) -> list[Any]:
+    described = compiled.ufcx_form
+    return [form.coefficients()[described.original_coefficient_positions[i]] for i in range(described.num_coefficients)]
+
+
+def _sources(form: Any, compiled: Any) -> tuple[str, ...] | None:
+    """The kernel, and the sizes that loop.c needs."""
+    arguments = [each.ufl_function_space() for each in form.arguments()]
+    spaces = [*arguments, *(each.function_space for each in _used(form, compiled))]
+    geometry, file = compiled.mesh.geometry, Path(compiled.module.__file__)
+    if geometry.x.dtype != np.float64 or any(space.element.needs_dof_transformations for space in spaces):
+        return None
+    shapes = [(space.dofmap.list.shape[1], space.dofmap.bs) for space in spaces]
+    test, trial = [*shapes[: len(arguments)], (1, 1)][:2]
+    packed = sum(map(math.prod, shapes[len(arguments) :]))
+    if math.prod(test + trial) + packed > _MOST_VALUES:
+        return None
+    kernel = widened("".join(each.read_text("utf-8") for each in file.parent.glob("*.c")))
+    names = "TESTS", "TEST_BLOCK", "TRIALS", "TRIAL_BLOCK", "PACKED", "CORNERS"
+    sizes = zip(names, (*test, *trial, packed, geometry.dofmaps[0].shape[1]), strict=True)
+    return None if kernel is None else (kernel, f"enum {{ {', '.join(f'{name} = {size}' for name, size in sizes)} }};")
+
+
+@cache
+def _library(sources: tuple[str, ...] | None) -> Library | None:
+    if sources is None:
+        return None
+    folder = Path(__file__).parent
+    declarations, functions, loop = (
+        (folder / name).read_text("utf-8") for name in ("batches.h", "functions.h", "loop.c")
+    )
+    try:
+        return build(declarations, [functions, *sources, loop], _FLAGS)
+    except BuildError as error:
+        log.debug("a form could not be compiled for batches of cells, so DOLFINx will assemble it: %s", error)
+        return None
