@@ -11,13 +11,16 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sparse
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_adjoint.forms.batches.cells import Batches, over_all_cells
 from fem_adjoint.forms.compile import compile_form
-from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.layout import Array, Layout
+from fem_adjoint.forms.owned_rows import OwnedRows
+from fem_adjoint.forms.patterns import cell_pattern, rows_of
+from fem_adjoint.forms.storage import Storage
 
 
 def local_size(space: Any) -> int:
@@ -48,9 +51,10 @@ class Integral:
         return tuple(local_size(argument.ufl_function_space()) for argument in self.form.arguments())
 
     @cached_property
-    def _storage(self) -> Any:
+    def _storage(self) -> Storage:
         batches, rest = self._parts
-        return fem.create_matrix(batches.compiled if batches else rest, la.BlockMode.expanded)
+        spaces = [argument.ufl_function_space() for argument in self.form.arguments()]
+        return Storage(self.shape, rest, None if batches is None else cell_pattern(*spaces))
 
     def scalar(self) -> float:
         return float(fem.assemble_scalar(self._compiled))
@@ -65,7 +69,9 @@ class Integral:
 
     def matrix(self) -> sparse.csr_array:
         blocks = {argument.ufl_function_space().dofmap.index_map_bs for argument in self.form.arguments()}
-        return self._local_part(self._assemble() if len(blocks) == 1 else self._assemble_with_petsc())
+        if len(blocks) == 1 or self._parts[1] is None:
+            return self._assemble().copy()
+        return self._assemble_with_petsc()[: self.shape[0], : self.shape[1]]
 
     def _assemble_with_petsc(self) -> sparse.csr_array:
         """DOLFINx's own matrices take no unequal block sizes. PETSc's type "is" leaves each rank's part unsummed."""
@@ -79,19 +85,12 @@ class Integral:
         matrix.destroy()
         return result
 
-    def _assemble(self) -> Any:
-        storage, (batches, rest) = self._storage, self._parts
-        storage.data[:] = 0
+    def _assemble(self) -> sparse.csr_array:
+        """The next assembly overwrites it."""
+        matrix, batches = self._storage.assemble(), self._parts[0]
         if batches is not None:
-            batches.add_to_matrix(storage)
-        if rest is not None:
-            fem.assemble_matrix(storage, rest)
-        return storage
-
-    def _local_part(self, storage: Any) -> sparse.csr_array:
-        whole = storage if sparse.issparse(storage) else sparse.csr_array(storage.to_scipy(ghosted=True), copy=True)
-        # Further columns are room for other ranks' contributions, and hold zeros.
-        return whole if whole.shape == self.shape else whole[: self.shape[0], : self.shape[1]]
+            batches.add_to_matrix(matrix)
+        return matrix
 
 
 class Operator(Integral):
@@ -102,45 +101,29 @@ class Operator(Integral):
         self._fixed = np.zeros(self.shape[0], bool) if fixed is None else fixed
 
     @cached_property
-    def _entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]:
-        """Where fixed entries couple to others, where their owned diagonals are, and each column's global index."""
-        storage = self._storage
-        columns = storage.index_map(1)
-        local = np.arange(columns.size_local + columns.num_ghosts, dtype=np.int32)
-        fixed = np.pad(self._fixed, (0, len(local) - len(self._fixed)))
-        rows = np.repeat(local[: self.shape[0]], np.diff(storage.indptr))
-        touched = np.flatnonzero(fixed[rows] | fixed[storage.indices])
-        diagonal = rows[touched] == storage.indices[touched]
-        owned = rows[touched] < columns.size_local
-        return touched[~diagonal], touched[diagonal & owned], columns.local_to_global(local)
+    def _coupling(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]:
+        """The places where fixed entries couple to others, with their rows and columns."""
+        local = self._storage.matrix
+        touched = np.flatnonzero(np.repeat(self._fixed, np.diff(local.indptr)) | self._fixed[local.indices])
+        rows, columns = rows_of(local, touched), local.indices[touched]
+        return touched[rows != columns], rows[rows != columns], columns[rows != columns]
 
     @cached_property
-    def _pattern(self) -> tuple[Any, NDArray[Any], NDArray[Any]]:
-        """Which stored entries the solver gets, their global columns, and where its rows start."""
-        storage, (coupling, _, columns) = self._storage, self._entries
-        starts = storage.indptr[: storage.index_map(0).size_local + 1]
-        kept: Any = slice(starts[-1])
-        # A factor would fill in around the zeros. On a split mesh they stay: a rank does not know all fixed columns.
-        if self.form.ufl_domain().ufl_cargo().comm.size == 1:
-            kept, starts = np.ones(starts[-1], bool), starts - np.searchsorted(coupling, starts)
-            kept[coupling] = False
-        return kept, columns.astype(PETSc.IntType)[storage.indices[kept]], starts.astype(PETSc.IntType)
+    def _owned_rows(self) -> OwnedRows:
+        layout, coupling = Layout.of(self.form.arguments()[0].ufl_function_space()), self._coupling[0]
+        # A factor would fill in around the zeros. On a split mesh they stay, so that multigrid sees whole blocks.
+        return OwnedRows(layout, self._storage.matrix, coupling if layout.comm.size == 1 else coupling[:0])
 
     def split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The owned rows, by global column, with fixed entries decoupled; and the local matrix of the coupling."""
-        storage, (kept, columns, starts) = self._assemble(), self._pattern
-        coupling, diagonal, _ = self._entries
-        rows = np.searchsorted(storage.indptr, coupling, side="right") - 1
-        inside = storage.indices[coupling] < self.shape[1]
-        entries = storage.data[coupling[inside]], (rows[inside], storage.indices[coupling[inside]])
-        storage.data[coupling] = 0
-        storage.scatter_reverse()
+        values, (places, rows, columns) = self._assemble().data, self._coupling
+        coupling = sparse.csr_array((values[places], (rows, columns)), shape=self.shape)
+        values[places] = 0
+        matrix = self._owned_rows(values)
         # A fixed entry keeps its own diagonal, which has the scale of its neighbours'.
-        storage.data[diagonal] = np.where(storage.data[diagonal] == 0, 1, np.abs(storage.data[diagonal]))
-        shape = len(starts) - 1, storage.index_map(1).size_global
-        matrix = sparse.csr_array((storage.data[kept], columns, starts), shape=shape, copy=True)
-        matrix.sort_indices()
-        return matrix, sparse.csr_array(entries, shape=self.shape)
+        diagonal = self._owned_rows.diagonal_places(np.flatnonzero(self._fixed[: matrix.shape[0]]))
+        matrix.data[diagonal] = np.where(matrix.data[diagonal] == 0, 1, np.abs(matrix.data[diagonal]))
+        return matrix, coupling
 
 
 def multiply(matrix: Any, vectors: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Self
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sparse
 import ufl
 from dolfinx import fem
 
@@ -45,7 +46,7 @@ class Batches:
     """Gives what DOLFINx's assembler would, for a compiled linear or bilinear form over all the cells."""
 
     def __init__(self, library: Library, form: Any, compiled: Any) -> None:
-        self._library, self.compiled, self._coefficients = library, compiled, _used(form, compiled)
+        self._library, self._compiled, self._coefficients = library, compiled, _used(form, compiled)
         self._nodes = [each.ufl_function_space().dofmap.list for each in form.arguments()]
 
     @classmethod
@@ -59,11 +60,13 @@ class Batches:
     def add_to_vector(self, values: Array) -> None:
         self._call("add_to_vector", values)
 
-    def add_to_matrix(self, matrix: Any) -> None:
-        self._call("add_to_matrix", matrix.indptr, matrix.indices, matrix.data)
+    def add_to_matrix(self, matrix: sparse.csr_array) -> None:
+        """It must have the pattern of the cells."""
+        pattern = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32, copy=False)
+        self._call("add_to_matrix", *pattern, matrix.data)
 
     def _call(self, function: str, *arrays: Any) -> None:
-        mesh = self.compiled.mesh
+        mesh = self._compiled.mesh
         geometry = self._field(mesh.geometry.dofmaps[0], 3, mesh.geometry.x)
         maps = [(each.function_space.dofmap, each.x.array) for each in self._coefficients]
         fields = [self._field(dofmap.list, dofmap.bs, values) for dofmap, values in maps]
@@ -73,7 +76,7 @@ class Batches:
             cells=mesh.topology.index_map(mesh.topology.dim).size_local,
             coefficient_count=len(fields),
             geometry=geometry,
-            constants=fem.pack_constants(self.compiled),
+            constants=fem.pack_constants(self._compiled),
         )
         self._library.call(function, inputs, fields, *self._nodes, *arrays)
 

@@ -1,0 +1,44 @@
+"""Which entries a sparse matrix stores, and where."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import NDArray
+
+
+def cell_pattern(test: Any, trial: Any) -> sparse.csr_array:
+    """Zeros wherever an owned cell joins local entries of two spaces. DOLFINx's takes twice the time."""
+    nodes = _incidence(test).T.tocsr() @ _incidence(trial)
+    nodes.sort_indices()
+    block = test.dofmap.bs, trial.dofmap.bs
+    arrays = np.zeros((nodes.nnz, *block)), nodes.indices, nodes.indptr
+    if block == (1, 1):
+        return sparse.csr_array((arrays[0].ravel(), *arrays[1:]), nodes.shape)
+    return sparse.bsr_array(arrays, tuple(np.multiply(nodes.shape, block))).tocsr()
+
+
+def _incidence(space: Any) -> sparse.csr_array:
+    topology, index_map = space.mesh.topology, space.dofmap.index_map
+    nodes = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+    starts = np.arange(0, nodes.size + 1, nodes.shape[1], dtype=sparse.get_index_dtype(maxval=nodes.size))
+    shape = len(nodes), index_map.size_local + index_map.num_ghosts
+    return sparse.csr_array((np.ones(nodes.size, bool), nodes.ravel(), starts), shape)
+
+
+def rows_of(matrix: Any, places: NDArray[Any]) -> NDArray[np.intp]:
+    """The row of each of these places among the stored entries."""
+    return np.searchsorted(matrix.indptr, places, side="right") - 1
+
+
+def places_of(matrix: sparse.csr_array, rows: NDArray[Any], columns: NDArray[Any]) -> NDArray[np.intp]:
+    """The place of each (row, column) among the stored entries, which are sorted; −1 where there is none."""
+    low, end = matrix.indptr[rows].astype(np.intp), matrix.indptr[rows + 1].astype(np.intp)
+    if not matrix.nnz:
+        return np.full(len(rows), -1)
+    high = end
+    while (searching := low < high).any():
+        middle = (low + high) // 2
+        before = searching & (matrix.indices.take(middle, mode="clip") < columns)
+        low, high = np.where(before, middle + 1, low), np.where(before, high, middle)
+    return np.where((low < end) & (matrix.indices.take(low, mode="clip") == columns), low, -1)
