@@ -12,6 +12,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.parallel import factor_bytes
 
 METHODS = ("auto", "direct", "multigrid")
+MULTIGRIDS = ("gamg", "hypre")
 _DIRECT = ("lu", "cholesky")
 # MUMPS's codes. It falls back to an ordering that it was built with.
 _ORDERINGS = {"AMF": 2, "METIS": 5}
@@ -29,6 +30,7 @@ class Traits:
     memory: float
     ranks: int
     vector_valued: bool
+    pruned: bool = False
 
 
 def prefers_multigrid(traits: Traits) -> bool:
@@ -71,7 +73,9 @@ def choose(method: str, traits: Traits, given: dict[str, Any]) -> tuple[dict[str
         options |= {"ksp_type": "cg" if definite else "gmres", "ksp_max_it": 2000}
         if kind == "hypre":
             options["pc_hypre_boomeramg_strong_threshold"] = 0.5 if traits.dimension == 3 else 0.25
-        if kind == "gamg" and traits.dimension == 3 and not traits.vector_valued:
+        if kind == "gamg" and traits.pruned:
+            options["pc_use_amat"] = False  # so that the finest smoother has the pruned matrix too
+        elif kind == "gamg" and traits.dimension == 3 and not traits.vector_valued:
             # Coarsening without the squared graph halves the set-up, and a solve takes no longer.
             options["pc_gamg_aggressive_square_graph"] = False
         description = f"{given.get('ksp_type', options['ksp_type'])} with {kind}"

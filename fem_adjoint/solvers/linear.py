@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -14,10 +15,11 @@ from fem_adjoint.errors import SolveError
 from fem_adjoint.forms.assemble import multiply
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.parallel import available_memory
-from fem_adjoint.solvers.choice import Traits, choose, is_direct
+from fem_adjoint.solvers.choice import MULTIGRIDS, Traits, choose, is_direct
 from fem_adjoint.solvers.multifrontal.cholesky import Cholesky, Points
 from fem_adjoint.solvers.options import normalised
 from fem_adjoint.solvers.petsc_solver import PetscSolver, explained
+from fem_adjoint.solvers.pruned import Pruned
 
 log = logging.getLogger("fem_adjoint")
 
@@ -57,6 +59,7 @@ class LinearSolver:
         self.description, self.announces = "", True
         self._matrix: Any = None
         self._backend: Any = None
+        self._pruned: Pruned | None = None
         self._kind: tuple[bool, bool] | None = None
         self._pattern: tuple[Any, Any] = ((), ())
         self._indefinite, self._retry_at, self._patience = False, np.inf, 1
@@ -78,7 +81,7 @@ class LinearSolver:
             retry = self._indefinite and self.factorisations >= self._retry_at
             self._indefinite &= not retry
             try:
-                if fresh or retry:
+                if fresh or retry or (self._pruned is not None and not self._pruned.update(matrix, self._scale)):
                     self._configure(matrix, *kind)
                 self._set_up(matrix)
             except MemoryError as error:
@@ -134,6 +137,10 @@ class LinearSolver:
             self._near_null_space is not None,
         )
         options, self.description = choose(self._method, traits, self._given)
+        if symmetric and options["pc_type"] in MULTIGRIDS and self._block == 1:
+            self._pruned = Pruned.of(self.comm, matrix, self._scale)
+        if self._pruned is not None:
+            options = choose(self._method, replace(traits, pruned=True), self._given)[0]
         self.direct, self._definite = is_direct(options), symmetric and traits.positive_diagonal
         # Any PETSc option asks for PETSc.
         alone = self.direct and self._definite and self.comm.size == 1 and not self._given
@@ -146,12 +153,15 @@ class LinearSolver:
         log.log(level, "solver for %s: %s, %s degrees of freedom", self.name, self.description, f"{traits.size:,}")
 
     def _petsc_solver(self, options: dict[str, Any]) -> PetscSolver:
-        self._matrix.setOption(PETSc.Mat.Option.SPD, self._definite)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
-        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        guide = self._matrix if self._pruned is None else self._pruned.matrix
+        for each in (self._matrix, guide):
+            each.setOption(PETSc.Mat.Option.SPD, self._definite)
+            each.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+            each.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         if self._near_null_space is not None and not self.direct:
             self._attach(self._near_null_space())
-        return PetscSolver(self._matrix, options, self._given, f"the solve for {self.name} ({self.description})")
+        label = f"the solve for {self.name} ({self.description})"
+        return PetscSolver(self._matrix, guide, options, self._given, label)
 
     def _attach(self, modes: Array) -> None:
         """Hand PETSc an orthonormal basis of the modes."""
@@ -229,7 +239,9 @@ class LinearSolver:
     def _drop_backend(self) -> None:
         if isinstance(self._backend, PetscSolver):
             self._backend.destroy()
-        self._backend = self._kind = None
+        if self._pruned is not None:
+            self._pruned.matrix.destroy()
+        self._backend = self._kind = self._pruned = None
 
 
 def _row_norms(matrix: sparse.csr_array) -> Array:

@@ -17,10 +17,14 @@ from fem_adjoint.solvers.options import reason_name, register, warn_of_unused
 
 
 class PetscSolver:
-    """``given`` are the user's own among the ``options``. ``label`` names the solve in errors."""
+    """The preconditioner is made from ``guide``. ``given`` are the user's own among the ``options``, and ``label``
+    names the solve in errors.
+    """
 
-    def __init__(self, matrix: Any, options: Mapping[str, Any], given: Mapping[str, Any], label: str) -> None:
-        self._matrix, self._label, self._unchecked = matrix, label, list(given)
+    def __init__(
+        self, matrix: Any, guide: Any, options: Mapping[str, Any], given: Mapping[str, Any], label: str
+    ) -> None:
+        self._matrix, self._guide, self._label, self._unchecked = matrix, guide, label, list(given)
         self.comm, self._direct = matrix.comm.tompi4py(), is_direct(options)
         self._uses_mumps = self._direct and options["pc_factor_mat_solver_type"] == "mumps"
         self._mumps: Any = None
@@ -28,7 +32,7 @@ class PetscSolver:
         self.iterations = 0
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(register(self, options))
-        self.ksp.setOperators(matrix)
+        self.ksp.setOperators(matrix, guide)
         try:
             self.ksp.setFromOptions()
         except PETSc.Error as error:
@@ -39,7 +43,7 @@ class PetscSolver:
         preconditioner = self.ksp.getPC()
         preconditioner.setFailedReason(0)
         # Without this PETSc would put off the new factorisation until a one-vector solve.
-        self.ksp.setOperators(self._matrix)
+        self.ksp.setOperators(self._matrix, self._guide)
         self.ksp.setUp()
         self._mumps = preconditioner.getFactorMatrix() if self._uses_mumps else None
         if not (failure := self.comm.allreduce(int(preconditioner.getFailedReason()), op=MPI.MAX)):

@@ -113,3 +113,37 @@ def test_3000_solves_and_kernel_rows_leave_communicators_to_spare():
     for step in range(3000):
         row = model.solve(m + 1e-4 * step).kernel(0)
     assert np.isfinite(row).all() and spare() > before - 20
+
+
+def layered(dimension, solver):
+    """Isotropic until ``tilt`` is set, on right-angled cells."""
+    domain = fa.Domain.box([[0, 1]] * dimension, 40 if dimension == 2 else 12)
+    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    m, tilt = fem.Function(space, name="m"), fem.Constant(domain.mesh, 0.0)
+    m.interpolate(lambda x: np.sin(3 * x[0] + 2 * x[1]))
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = (ufl.exp(m) * ufl.dot(ufl.grad(u), ufl.grad(v)) + tilt * (u.dx(0) - u.dx(1)) * (v.dx(0) - v.dx(1))) * ufl.dx
+    equation = fa.LinearEquation(a, v * ufl.dx, [fa.Value(space, domain.facets("xmin"), 0.0)])
+    data = fa.PointData(equation.field, np.random.default_rng(0).random((3, dimension)))
+    return fa.Model(equation, [m], [data], solver=solver), tilt
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_multigrid_leaves_out_the_zeros_of_a_grid_for_as_long_as_they_are_zeros(dimension):
+    (iterative, tilt), (direct, same_tilt) = layered(dimension, "multigrid"), layered(dimension, "direct")
+    start, guides = direct.unknowns.values, []
+    for m, tilt.value in ((start, 0.0), (-start, 0.0), (start, 30.0)):
+        same_tilt.value = tilt.value
+        np.testing.assert_allclose(iterative.solve(m).predicted, direct.solve(m).predicted, rtol=1e-9)
+        assert iterative.solver.iterations < (100 if tilt.value else 25)
+        guides.append(iterative.solver._pruned)
+    assert guides[0] is not None and guides[0] is guides[1] is not guides[2]
+
+
+@pytest.mark.parallel
+def test_a_contrast_that_hides_an_entry_from_only_one_of_its_rows_is_not_pruned():
+    model, _ = layered(3, "multigrid")
+    x = model.unknowns["m"].coordinates[:, 0]
+    assert np.isfinite(model.solve(np.where(x < 0.45, 0.0, -90.0)).predicted).all()
+    assert model.solver._pruned is None
