@@ -100,10 +100,15 @@ class Operator(Integral):
         super().__init__(form)
         self._fixed = np.zeros(self.shape[0], bool) if fixed is None else fixed
 
+    @property
+    def pattern(self) -> sparse.csr_array:
+        """The local matrix, for its pattern alone."""
+        return self._storage.matrix
+
     @cached_property
     def _coupling(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[Any]]:
         """The places where fixed entries couple to others, with their rows and columns."""
-        local = self._storage.matrix
+        local = self.pattern
         touched = np.flatnonzero(np.repeat(self._fixed, np.diff(local.indptr)) | self._fixed[local.indices])
         rows, columns = rows_of(local, touched), local.indices[touched]
         return touched[rows != columns], rows[rows != columns], columns[rows != columns]
@@ -112,7 +117,7 @@ class Operator(Integral):
     def _owned_rows(self) -> OwnedRows:
         layout, coupling = Layout.of(self.form.arguments()[0].ufl_function_space()), self._coupling[0]
         # A factor would fill in around the zeros. On a split mesh they stay, so that multigrid sees whole blocks.
-        return OwnedRows(layout, self._storage.matrix, coupling if layout.comm.size == 1 else coupling[:0])
+        return OwnedRows(layout, self.pattern, coupling if layout.comm.size == 1 else coupling[:0])
 
     def split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The owned rows, by global column, with fixed entries decoupled; and the local matrix of the coupling."""

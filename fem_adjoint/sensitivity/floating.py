@@ -1,7 +1,5 @@
 """Pieces of a mesh on which nothing settles the field's constant. An iteration would not notice them."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
@@ -9,15 +7,13 @@ import scipy.sparse as sparse
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from fem_adjoint.forms.layout import Layout, unroll
+from fem_adjoint.forms.layout import Layout
 
 
-def has_floating_piece(space: Any, layout: Layout, anchored: NDArray[np.bool_]) -> bool:
-    """Whether some connected piece of a continuous space has none of the owned entries marked. Collective."""
-    dofs = unroll(space.dofmap.list, space.dofmap.bs)
-    links = np.repeat(dofs[:, 0], dofs.shape[1]), dofs.ravel()
-    graph = sparse.coo_array((np.ones(dofs.size, bool), links), shape=(layout.local,) * 2)
-    count, piece = connected_components(graph, directed=False)
+def has_floating_piece(local: sparse.csr_array, layout: Layout, anchored: NDArray[np.bool_]) -> bool:
+    """Whether some piece that the pattern of a local matrix connects has no owned entry marked. Collective."""
+    # The cells' pattern is symmetric, so its strong components are the pieces, and SciPy need not transpose it.
+    count, piece = connected_components(local, connection="strong")
     while True:
         reached = np.bincount(piece, layout.spread(anchored), count)[piece] > 0
         before, anchored = anchored, layout.collect(reached, np.logical_or)

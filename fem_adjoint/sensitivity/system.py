@@ -105,7 +105,8 @@ class System:
             return
         rounding = 1e-14 * abs(matrix).sum(axis=1)
         for transpose in (False, True)[: 2 - self.solver.symmetric]:
-            if has_floating_piece(space, self.layout, np.abs(self.solver.multiply(ones, transpose)) > rounding):
+            anchored = np.abs(self.solver.multiply(ones, transpose)) > rounding
+            if has_floating_piece(self._operator.pattern, self.layout, anchored):
                 raise SingularError(
                     "the operator is singular: it leaves a constant undetermined in a piece of the mesh"
                 )
