@@ -12,7 +12,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.forms.layout import Array, Layout
 from fem_adjoint.forms.measures import check_measures
-from fem_adjoint.solvers.geometry import rigid_body_modes
+from fem_adjoint.solvers.rigid_body import rigid_body_modes
 
 
 class Mass:

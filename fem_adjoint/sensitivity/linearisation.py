@@ -191,7 +191,7 @@ class Linearisation:
     @property
     def holds_no_adjoints(self) -> bool:
         """Whether ``through_adjoints`` needs memory for little but its result."""
-        return self.D is None and self._system.passes_rows_on and self._system.solver.solves_in_strips
+        return self.D is None and self._system.solves_in_strips
 
     def through_adjoints(self, sources: sparse.csr_array) -> Array:
         """``through_equation`` in the one experiment, for the adjoint field of each row of sources."""

@@ -19,10 +19,11 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.sensitivity.floating import has_floating_piece
 from fem_adjoint.sensitivity.gauging import Mass, modes_of
-from fem_adjoint.solvers.geometry import entry_points, rigid_body_modes
 from fem_adjoint.solvers.linear import LinearSolver, SingularError
 from fem_adjoint.solvers.newton import solve_nonlinear
+from fem_adjoint.solvers.rigid_body import rigid_body_modes
 from fem_adjoint.solvers.singular import GaugedSolver
+from fem_adjoint.unknowns.points import entry_points
 
 _REMEDY = (
     "Set the field's value on part of the boundary, or add a transfer boundary or a reaction. If it is meant to be "
@@ -190,13 +191,13 @@ class System:
         return self.layout.spread(answer)
 
     @property
-    def passes_rows_on(self) -> bool:
-        """Whether the solver's adjoint fields are final, with no ghosts to fill and no gauge to meet."""
-        return self.layout.comm.size == 1 and self.solver.direct and not (self.gauged or self._adjoint_differs)
+    def solves_in_strips(self) -> bool:
+        """Whether ``adjoint_products`` holds only a few adjoint fields at a time."""
+        return self.solver.solves_in_strips and not (self.gauged or self._adjoint_differs)
 
     def adjoint_products(self, right: sparse.csr_array, matrix: sparse.csr_array) -> Array:
         """The matrix times A⁻ᵀ of each row. Where it can, the solver does both at once."""
-        if self.passes_rows_on:
+        if self.solves_in_strips:
             return self.solver.solve(self._free_part(right), transpose=True, then=matrix)
         return multiply(matrix, self.solve(right, transpose=True))
 

@@ -16,12 +16,12 @@ from hypothesis import strategies as st
 import fem_adjoint as fa
 from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.forms.layout import Layout
-from fem_adjoint.solvers.geometry import entry_points
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.multifrontal.cholesky import Cholesky
 from fem_adjoint.solvers.multifrontal.fronts import Fronts
 from fem_adjoint.solvers.multifrontal.ordering import by_metis, by_planes, has_metis
 from fem_adjoint.unknowns.ordering import stable_indices
+from fem_adjoint.unknowns.points import entry_points
 
 needs_metis = pytest.mark.skipif(not has_metis(), reason="this PETSc has no METIS")
 MUMPS = {"pc_factor_mat_solver_type": "mumps"}

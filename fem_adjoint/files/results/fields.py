@@ -11,6 +11,7 @@ from fem_adjoint.files.outcome import Outcome
 from fem_adjoint.files.results.slabs import SlabFile, StableRange
 from fem_adjoint.forms.layout import Layout
 from fem_adjoint.unknowns.ordering import stable_indices
+from fem_adjoint.unknowns.points import node_points
 
 # XDMF's name for each cell, and its corners in DOLFINx's numbering.
 _CELLS = {
@@ -31,8 +32,7 @@ def write_fields(path: Path, outcome: Outcome) -> None:
     layouts = {centre: Layout.of(space) for centre, space in spaces.items()}
     indices = {centre: stable_indices(space, layouts[centre]) for centre, space in spaces.items()}
     corners = spaces["Node"].dofmap.list[:, _CELLS[mesh.ufl_cell().cellname][1]]
-    points = np.zeros((layouts["Node"].local, 3))
-    points[spaces["Node"].dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : corners.shape[1]]]
+    points = np.pad(node_points(spaces["Node"]), ((0, 0), (0, 3 - mesh.geometry.dim)))
     cells = np.empty(corners.shape, np.int64)
     cells[spaces["Cell"].dofmap.list[:, 0]] = layouts["Node"].spread(indices["Node"])[corners]
     arrays = {"points": ("Node", points), "cells": ("Cell", cells)}

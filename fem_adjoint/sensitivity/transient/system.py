@@ -18,12 +18,12 @@ from fem_adjoint.forms.assemble import Integral, Operator
 from fem_adjoint.forms.calculus import add
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.sensitivity.transient.tensors import without_rounding
-from fem_adjoint.solvers.geometry import entry_points
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.solvers.stability import safe_step, step_limit
 from fem_adjoint.solvers.stepping import Diagonal, Factorised, Matrices, Newest, Stepper
 from fem_adjoint.unknowns.ordering import stable_indices
+from fem_adjoint.unknowns.points import entry_points
 
 log = logging.getLogger("fem_adjoint")
 
