@@ -15,6 +15,7 @@ from fem_adjoint.inversion.prior.stencil import (
     term_rows,
 )
 from fem_adjoint.inversion.vectors import Array
+from fem_adjoint.unknowns.points import node_points
 
 
 def node_stencil(space: Any, stretch: Array) -> Stencil:
@@ -52,7 +53,7 @@ def node_stencil(space: Any, stretch: Array) -> Stencil:
     areas = np.zeros(outside.shape)
     areas[touching] = facet_areas(mesh, points[touching]) * outside[touching]
 
-    coordinates = space.tabulate_dof_coordinates()[: index_map.size_local, : len(stretch)] * stretch
+    coordinates = node_points(space) * stretch
     volumes = lump(measure.sum(axis=1)[:, None] * _mass_shares(mesh, element))
     return Stencil(differences, differences, volumes, lump(areas @ on_facet), coordinates.repeat(block, axis=0), block)
 
@@ -64,11 +65,23 @@ def _gradients(mesh: Any, element: Any, points: Array) -> tuple[Array, Array]:
     where, weights = basix.make_quadrature(cell, 2 * (element.degree - simplex))
     shape = mesh.geometry.cmaps[0]
     geometry = basix.create_element(basix.ElementFamily.P, cell, shape.degree, basix.LagrangeVariant(shape.variant))
-    jacobian = geometry.tabulate(1, where)[1:, :, :, 0].swapaxes(0, 1) @ (points - points[:, :1])[:, None]
-    metric = jacobian @ jacobian.swapaxes(2, 3)
-    reference = element.tabulate(1, where)[1:, :, :, 0].swapaxes(0, 1)
-    gradients = jacobian.swapaxes(2, 3) @ np.linalg.inv(metric) @ reference
-    return gradients, weights * np.sqrt(np.linalg.det(metric))
+    shapes, reference = (each.tabulate(1, where)[1:, :, :, 0] for each in (geometry, element))
+    # With the cells last, each step runs along them all; NumPy is slow on a stack of tiny matrices.
+    jacobian = np.tensordot(shapes, (points - points[:, :1]).transpose(1, 2, 0), 1).swapaxes(1, 2)
+    dual, volumes = _dual_basis(jacobian)
+    return np.einsum("tgqc,tqn->cqgn", dual, reference, optimize=True), weights * volumes.T
+
+
+def _dual_basis(tangents: Array) -> tuple[Array, Array]:
+    """For tangents shaped (tangent, axis, ...): (T Tᵀ)⁻¹ T and √det(T Tᵀ), by Gauss-Jordan elimination."""
+    rows = np.concatenate([np.einsum("tg...,sg...->ts...", tangents, tangents), tangents], axis=1)
+    determinant = np.ones(tangents.shape[2:])
+    for i, row in enumerate(rows):
+        determinant *= row[i]
+        row /= row[i].copy()
+        for other in (*rows[:i], *rows[i + 1 :]):
+            other -= other[i] * row
+    return rows[:, len(rows) :], np.sqrt(determinant)
 
 
 def _mass_shares(mesh: Any, element: Any) -> Array:

@@ -43,7 +43,7 @@ class Quadratic(ABC):
         return self.slope() + self.action(step)
 
     def decrease(self, step: Array) -> float:
-        return -self.vectors.dot(step, self.slope() + self.slope_after(step))
+        return -self.vectors.dot(step, 2 * self.slope() + self.action(step))
 
 
 class Explicit(Quadratic):
