@@ -43,6 +43,7 @@ class Conduction:
         self.a, self.L, self.b = fem.form([a, L, ufl.derivative(ufl.action(a, self.u), self.m)])
         self.A, self.B = petsc.create_matrix(self.a), petsc.create_matrix(self.b)
         self.solver: Any = None
+        self._kept: Any = None
         self.H = _point_rows(space, points)
         self.H.data[np.isin(self.H.indices, self.fixed)] = 0
 
@@ -54,15 +55,21 @@ class Conduction:
     def assemble(self) -> None:
         self.A.zeroEntries()
         petsc.assemble_matrix(self.A, self.a, bcs=[self.bc]).assemble()
-        # Without the zeros that the boundary condition leaves, as fem-adjoint has it.
-        starts, columns, values = self.A.getValuesCSR()
+        if self._kept is None:
+            self._kept = self._without_boundary_zeros()
+        starts, columns, places = self._kept
+        arrays = starts, columns, self.A.getValuesCSR()[2][places]
+        self.operator = PETSc.Mat().createAIJWithArrays(self.A.getSize(), arrays, comm=MPI.COMM_SELF)
+        self.operator.setOption(PETSc.Mat.Option.SPD, True)
+
+    def _without_boundary_zeros(self) -> tuple[Any, Any, Any]:
+        """The pattern as fem-adjoint has it, and the places of its entries in A."""
+        starts, columns, _ = self.A.getValuesCSR()
         free = np.ones(len(starts) - 1, bool)
         free[self.fixed] = False
         rows = np.repeat(np.arange(len(free), dtype=columns.dtype), np.diff(starts))
-        kept = np.flatnonzero(free[rows] & free[columns] | (rows == columns))
-        arrays = np.searchsorted(kept, starts).astype(starts.dtype), columns[kept], values[kept]
-        self.operator = PETSc.Mat().createAIJWithArrays(self.A.getSize(), arrays, comm=MPI.COMM_SELF)
-        self.operator.setOption(PETSc.Mat.Option.SPD, True)
+        places = np.flatnonzero(free[rows] & free[columns] | (rows == columns))
+        return np.searchsorted(places, starts).astype(starts.dtype), columns[places], places
 
     def forget(self) -> None:
         """Drop the factors and their ordering."""

@@ -39,10 +39,14 @@ def timed[T](work: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, result
 
 
-def fastest(works: dict[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
-    """The least time of each. They take turns, so that a slow spell of the machine meets them all."""
-    rounds = [{name: timed(work)[0] for name, work in works.items()} for _ in range(repeats)]
-    return {name: min(each[name] for each in rounds) for name in works}
+def best_runs[K, T](works: dict[K, Callable[[], T]], repeats: int, seconds: Callable[[T], float]) -> dict[K, T]:
+    """The result of each one's fastest run. They take turns, so that a slow spell of the machine meets them all."""
+    rounds = [{name: work() for name, work in works.items()} for _ in range(repeats)]
+    return {name: min((each[name] for each in rounds), key=seconds) for name in works}
+
+
+def fastest[K](works: dict[K, Callable[[], Any]], repeats: int) -> dict[K, float]:
+    return best_runs({name: lambda work=work: timed(work)[0] for name, work in works.items()}, repeats, float)
 
 
 def launch(*arguments: Any, ranks: int = 1, check: bool = True, **options: Any) -> subprocess.CompletedProcess[str]:

@@ -21,7 +21,7 @@ import ufl
 from dolfinx import fem
 
 import fem_adjoint as fa
-from benchmarks.harness import Row, faster_than
+from benchmarks.harness import Row, best_runs, faster_than
 from benchmarks.solvers import SOLVERS, cholesky_options
 from fem_adjoint.inversion.prior.joint import JointPrior
 
@@ -145,8 +145,8 @@ def run() -> list[Row]:
     goal = ours(case, "auto")[-1][1] * (1 + CLOSE)
     works = {method: partial(ours, case, method) for method in ("auto", "newton-cg")}
     works |= {f"{pairs} {each}": partial(taped_lbfgs, case, goal, pairs, each) for pairs in PAIRS for each in SOLVERS}
-    rounds = [{name: seconds_to(goal, work()) for name, work in works.items()} for _ in range(3)]
-    seconds = {name: min(each[name] for each in rounds) for name in works}
+    runs = best_runs(works, 3, partial(seconds_to, goal))
+    seconds = {name: seconds_to(goal, progress) for name, progress in runs.items()}
     least, newton = seconds["auto"], seconds["newton-cg"]
     name = f"inversion, {CELLS}², {DATA} data, Matérn prior, to the same cost"
     measured = f"{newton / least:.3g} × matrix-free Newton-CG ({least:.3g} s, {newton:.3g} s)"

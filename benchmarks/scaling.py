@@ -3,9 +3,10 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
-from benchmarks.harness import Row, job, peak_bytes, timed
+from benchmarks.harness import Row, best_runs, job, peak_bytes, timed
 
 
 def kernel_phase(cells: int, data: int, keep: bool) -> dict[str, Any]:
@@ -62,17 +63,15 @@ def _tenfold(case: str, small: dict[str, Any], large: dict[str, Any]) -> Row:
     return Row(case, measured, "≤ 12 ×", max(time, memory) <= 12)
 
 
-def _best(*jobs: Callable[[], dict[str, Any]], repeats: int) -> list[dict[str, Any]]:
-    """The fastest run of each. They take turns, so that a slow spell of the machine meets them all."""
-    rounds = [[each() for each in jobs] for _ in range(repeats)]
-    return [min(runs, key=lambda run: run["seconds"]) for runs in zip(*rounds, strict=True)]
+def _best(*jobs: Callable[[], dict[str, Any]]) -> list[dict[str, Any]]:
+    return list(best_runs(dict(enumerate(jobs)), 4, itemgetter("seconds")).values())
 
 
 def run() -> list[Row]:
-    phases = _best(*(partial(job, kernel_phase, 32, 4096, False, ranks=ranks) for ranks in (1, 2)), repeats=4)
+    phases = _best(*(partial(job, kernel_phase, 32, 4096, False, ranks=ranks) for ranks in (1, 2)))
     one, two = (each["seconds"] for each in phases)
-    few, many = _best(*(partial(job, kernel_phase, 32, data, True) for data in (400, 4000)), repeats=4)
-    tenth, million = _best(*(partial(job, multigrid_gradient, cells, ranks=2) for cells in (46, 100)), repeats=4)
+    few, many = _best(*(partial(job, kernel_phase, 32, data, True) for data in (400, 4000)))
+    tenth, million = _best(*(partial(job, multigrid_gradient, cells, ranks=2) for cells in (46, 100)))
     case = f"gradient on 1,030,301 nodes in 3-D, 2 ranks, {million['solver']}"
     ratio, seconds = million["seconds"] / million["forward"], million["seconds"]
     return [
