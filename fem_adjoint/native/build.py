@@ -27,7 +27,7 @@ def build(declarations: str, sources: Sequence[str], flags: Sequence[str]) -> Li
     lanes = Path(__file__).with_name("lanes.h").read_text("utf-8")
     source = "\n".join(["#include <stdint.h>", "#include <string.h>", lanes, declarations, *sources])
     features = _x86_features()
-    flags = ["-g0", *flags, *(["-march=native"] if features else [])]
+    flags = ["-g0", "-w", *flags, *(["-march=native"] if features else [])]
     # Nodes of several kinds may share the cache.
     key = repr((source, flags, features, cffi.__version__, sysconfig.get_config_vars("CFLAGS", "SOABI")))
     entry = entry_named(hashlib.sha1(key.encode()).hexdigest())

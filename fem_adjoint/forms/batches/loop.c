@@ -51,7 +51,7 @@ INLINED void search(const int *row, int length, const int *trials, int *places)
         return;
     }
     for (int j = 0; j < TRIALS; j += 4) {
-        Four wanted, before = {0};
+        Four wanted = {0}, before = {0};
         for (int k = 0; k < 4; k++) wanted[k] = trials[least(j + k, TRIALS - 1)] * TRIAL_BLOCK;
         for (int at = 0; at < length; at += TRIAL_BLOCK) before -= row[at] < wanted;
         for (int k = 0; k < 4 && j + k < TRIALS; k++) places[j + k] = before[k] * TRIAL_BLOCK;
