@@ -32,7 +32,12 @@ def kernel_phase(cells: int, data: int, keep: bool) -> dict[str, Any]:
     seconds, _ = timed(work)
     system = os.times().system - before
     np.testing.assert_allclose(-sums, solution.predicted, rtol=1e-9)
-    return {"seconds": seconds, "system": system, "bytes": peak_bytes()}
+    found = {"seconds": seconds, "system": system, "bytes": peak_bytes()}
+    if not keep:
+        return found
+    # The memory just freed is still at hand, whereas a virtual machine's host may have taken back that of the first.
+    before = os.times().system
+    return found | {"again": {"seconds": timed(work)[0], "system": os.times().system - before, "bytes": peak_bytes()}}
 
 
 def multigrid_gradient(cells: int) -> dict[str, Any]:
@@ -89,5 +94,6 @@ def run() -> list[Row]:
         ),
         Row(case, f"{million['bytes'] / 1e9:.1f} GB over both ranks", "≤ 6 GB", million["bytes"] <= 6e9),
         _tenfold("kernel in memory, 32³, 4,000 data against 400", few, many),
+        _tenfold("the same runs, making the kernel again in the memory just freed", few["again"], many["again"]),
         _tenfold("gradient under multigrid, 2 ranks, 1,030,301 nodes against 103,823", tenth, million),
     ]
