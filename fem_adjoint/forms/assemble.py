@@ -4,6 +4,7 @@ Results are *local* and *unsummed*: they hold what this rank's cells contribute,
 ``Layout.collect`` finishes the sum.
 """
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -42,9 +43,15 @@ class Integral:
     def _parts(self) -> tuple[Batches | None, Any]:
         """What is assembled in batches of cells, and the compiled form of what is left to DOLFINx."""
         whole, rest = over_all_cells(self.form)
-        if whole is None or (batches := Batches.of(whole, compile_form(whole) if rest else self._compiled)) is None:
-            return None, self._compiled
-        return batches, rest and compile_form(rest)
+        if whole is not None and rest is None:
+            batches = Batches.of(whole, self._compiled)
+            return batches, None if batches else self._compiled
+        if whole is not None:
+            # A cache that was filled on a coarse mesh has only the form in one piece, and there may be no compiler.
+            with suppress(Exception):
+                if batches := Batches.of(whole, compile_form(whole)):
+                    return batches, compile_form(rest)
+        return None, self._compiled
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

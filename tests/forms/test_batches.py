@@ -162,11 +162,12 @@ from fem_adjoint.native import build
 space = fem.functionspace(fa.Domain.box([[0, 1]] * 2, 101).mesh, ("Lagrange", 1))
 m = fem.Function(space)
 m.interpolate(lambda x: x[0])
-integral = Integral(ufl.exp(m) * ufl.TestFunction(space) * ufl.dx)
-integral._compiled
+inside = ufl.exp(m) * ufl.TestFunction(space) * ufl.dx
+integrals = Integral(inside), Integral(inside + ufl.TestFunction(space) * ufl.ds)
+[each._compiled for each in integrals]  # as a run on a coarse mesh leaves the cache
 {}
-assert abs(integral.vector().sum() - (np.e - 1)) < 1e-9
-print(integral._parts[0] is not None)
+assert np.allclose([each.vector().sum() for each in integrals], [np.e - 1, np.e + 3], rtol=1e-9)
+print(*set(each._parts[0] is not None for each in integrals))
 """
 
 
@@ -184,5 +185,4 @@ def test_a_damaged_library_is_built_again(run_python, tmp_path):
     for _ in range(2):
         result = run_python("-c", ASSEMBLE.format(""), env={"XDG_CACHE_HOME": str(tmp_path)})
         assert result.stdout.strip() == "True", result.stderr
-        (library,) = tmp_path.rglob("fem_adjoint_native*.so")
-        library.write_bytes(b"")
+        assert [each.write_bytes(b"") for each in tmp_path.rglob("fem_adjoint_native*.so")]
