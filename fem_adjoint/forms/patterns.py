@@ -26,6 +26,15 @@ def _incidence(space: Any) -> sparse.csr_array:
     return sparse.csr_array((np.ones(nodes.size, bool), nodes.ravel(), starts), shape)
 
 
+def union(first: sparse.csr_array, second: sparse.csr_array) -> sparse.csr_array:
+    """Zeros wherever either stores an entry. SciPy's own sum would drop the stored zeros."""
+    marks = [
+        sparse.csr_array((np.ones(each.nnz, bool), each.indices, each.indptr), each.shape) for each in (first, second)
+    ]
+    both = marks[0] + marks[1]
+    return sparse.csr_array((np.zeros(both.nnz), both.indices, both.indptr), both.shape)
+
+
 def rows_of(matrix: Any, places: NDArray[Any]) -> NDArray[np.intp]:
     """The row of each of these places among the stored entries."""
     return np.searchsorted(matrix.indptr, places, side="right") - 1

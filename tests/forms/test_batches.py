@@ -99,14 +99,24 @@ def test_boundary_terms_are_added_by_dolfinx():
     assert_agrees(ufl.action(form, m))
 
 
+@pytest.mark.parallel(three=True)
+def test_terms_that_reach_past_the_owned_cells():
+    domain = fa.Domain.box([[0, 1]] * 2, [5, 3])
+    space, topology = fem.functionspace(domain.mesh, ("DG", 1)), domain.mesh.topology
+    u, v, count = ufl.TrialFunction(space), ufl.TestFunction(space), len(space.dofmap.list)
+    assert_agrees(u * v * ufl.dx + ufl.jump(u) * ufl.avg(v) * domain.dS())
+    first_facets = np.column_stack([np.arange(count), np.zeros(count)]).astype(np.int32).ravel()
+    assert count > topology.index_map(2).size_local or MPI.COMM_WORLD.size == 1
+    assert_agrees(u * v * ufl.dx + u.dx(0) * v * ufl.Measure("ds", subdomain_data=[(1, first_facets)])(1))
+
+
 @pytest.mark.parallel
 def test_forms_that_batches_do_not_take():
     domain = warped([2, 2, 2])
     space, edges = (fem.functionspace(domain.mesh, (family, 1)) for family in ("Lagrange", "N1curl"))
-    m, u, v = random_function(space, 0), ufl.TrialFunction(space), ufl.TestFunction(space)
+    m, v = random_function(space, 0), ufl.TestFunction(space)
     assert_agrees(ufl.conditional(m > 0.5, m, 2.0) * v * ufl.dx + v * ufl.ds, batched=False)
     assert_agrees(ufl.bessel_J(1, m) * v * ufl.dx, batched=False)
-    assert_agrees(u * v * ufl.dx + ufl.avg(u) * ufl.avg(v) * domain.dS(), batched=False)
     assert_agrees(random_function(edges, 1)[0] * v * ufl.dx, batched=False)
 
 

@@ -34,9 +34,6 @@ def over_all_cells(form: Any) -> tuple[Any, Any]:
     cells = mesh.topology.index_map(mesh.topology.dim).size_global
     if not form.arguments() or cells < FEWEST_CELLS * mesh.comm.size:
         return None, form
-    # The rest must fit the pattern that the cells give a matrix.
-    if any(part.integral_type() not in ("cell", "exterior_facet") for part in parts):
-        return None, form
     whole = [part for part in parts if (part.integral_type(), part.subdomain_id()) == ("cell", "everywhere")]
     rest = [part for part in parts if not any(part is each for each in whole)]
     return (ufl.Form(whole) if whole else None, ufl.Form(rest)) if rest else (form, None)
@@ -95,6 +92,8 @@ def _sources(form: Any, compiled: Any) -> tuple[str, ...] | None:
     spaces = [*arguments, *(each.function_space for each in _used(form, compiled))]
     geometry, file = compiled.mesh.geometry, Path(compiled.module.__file__)
     if geometry.x.dtype != np.float64 or any(space.element.needs_dof_transformations for space in spaces):
+        return None
+    if any(space.dofmap.bs != space.dofmap.index_map_bs for space in arguments):  # one component of a blocked space
         return None
     shapes = [(space.dofmap.list.shape[1], space.dofmap.bs) for space in spaces]
     test, trial = [*shapes[: len(arguments)], (1, 1)][:2]
