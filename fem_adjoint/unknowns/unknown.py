@@ -17,7 +17,6 @@ from fem_adjoint.forms.terms import Variable
 from fem_adjoint.parallel import total
 from fem_adjoint.unknowns.ordering import at_vertices, stable_indices
 from fem_adjoint.unknowns.piecewise import Piecewise, midpoints
-from fem_adjoint.unknowns.points import entry_points
 
 
 class Unknown(Variable):
@@ -106,8 +105,10 @@ class Unknown(Variable):
             return (unplaced if self.positions is None else self.positions)[: self.local_size]
         if self.kind == "blocks":
             return self.symbol.centres[: self.local_size]
-        if self.distributed and (points := entry_points(self.space)) is not None:
-            return points
+        if self.distributed and not self.symbol.ufl_element().is_mixed and self.space.element.interpolation_ident:
+            # Tabulated, as interpolation has them: a formula that jumps at a node sees the last digit.
+            nodes = self.space.tabulate_dof_coordinates()[:, :dimension]
+            return np.repeat(nodes, self.space.dofmap.index_map_bs, axis=0)[: self.local_size]
         volumes = _cell_volumes(self.mesh)
         moments = [self._sum_over_cells(volumes * x[: len(volumes)]) for x in midpoints(self.mesh).T]
         with np.errstate(invalid="ignore"):
