@@ -29,14 +29,16 @@ class Pruned:
 
     @classmethod
     def of(cls, comm: MPI.Intracomm, matrix: sparse.csr_array, norms: Array) -> Self | None:
-        """None if there is little to gain, or if what is left is not symmetric."""
+        """None if there is little to gain, or if what is left is not symmetric or lacks some of the diagonal."""
         kept = _significant(matrix, norms)
         if comm.allreduce(np.count_nonzero(kept) - _MOST_KEPT * len(kept)) >= 0:
             return None
         places = np.flatnonzero(kept)
         starts = np.searchsorted(places, matrix.indptr).astype(matrix.indptr.dtype)
         rows = sparse.csr_array((matrix.data[places], matrix.indices[places], starts), matrix.shape)
-        return cls(comm, kept, rows) if _has_symmetric_pattern(comm, rows) else None
+        start = comm.exscan(rows.shape[0]) or 0
+        whole_diagonal = comm.allreduce(bool(rows.diagonal(start).all()), op=MPI.LAND)
+        return cls(comm, kept, rows) if whole_diagonal and _has_symmetric_pattern(comm, start, rows) else None
 
     def update(self, matrix: sparse.csr_array, norms: Array) -> bool:
         """Take the values of a matrix with the first one's pattern. False if it has entries where that had zeros."""
@@ -52,9 +54,9 @@ def _significant(matrix: sparse.csr_array, norms: Array) -> NDArray[np.bool_]:
     return (matrix.data > limits) | (matrix.data < np.negative(limits, out=limits))
 
 
-def _has_symmetric_pattern(comm: MPI.Intracomm, rows: sparse.csr_array) -> bool:
+def _has_symmetric_pattern(comm: MPI.Intracomm, start: int, rows: sparse.csr_array) -> bool:
     """By a checksum in which (i, j) and (j, i) cancel: Σ i j (i − j), modulo 2⁶⁴, with both counted from 1."""
-    i = np.arange(1, rows.shape[0] + 1) + (comm.exscan(rows.shape[0]) or 0)
+    i = np.arange(1, rows.shape[0] + 1) + start
     sums = np.zeros(rows.nnz + 1, np.int64)
     j, checksum = rows.indices + np.int64(1), 0
     for of_row, of_column in ((i * i, j), (-i, j * j)):

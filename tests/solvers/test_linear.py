@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 import ufl
 from cases import close, conduction, everything, random_vector
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import fem_adjoint as fa
+from fem_adjoint.forms.assemble import Operator
 from fem_adjoint.solvers.choice import Traits, choose
+from fem_adjoint.solvers.pruned import Pruned
 
 
 @pytest.mark.parallel
@@ -147,3 +149,25 @@ def test_a_contrast_that_hides_an_entry_from_only_one_of_its_rows_is_not_pruned(
     x = model.unknowns["m"].coordinates[:, 0]
     assert np.isfinite(model.solve(np.where(x < 0.45, 0.0, -90.0)).predicted).all()
     assert model.solver._pruned is None
+
+
+@pytest.mark.parallel
+def test_a_zero_on_the_diagonal_is_not_pruned():
+    space = layered(3, "multigrid")[0].equation.space
+    stiffness = ufl.dot(ufl.grad(ufl.TrialFunction(space)), ufl.grad(ufl.TestFunction(space))) * ufl.dx
+    matrix, comm = Operator(stiffness).split()[0], space.mesh.comm
+    assert Pruned.of(comm, matrix, abs(matrix).sum(axis=1)) is not None
+    matrix[0, space.dofmap.index_map.local_range[0]] *= comm.rank
+    assert Pruned.of(comm, matrix, abs(matrix).sum(axis=1)) is None
+
+
+@pytest.mark.parallel
+def test_multigrid_takes_an_operator_over_a_region_with_the_rest_fixed():
+    grid = fa.Domain.box([[0, 1]] * 2, 8).mesh
+    space, right = fem.functionspace(grid, ("P", 2)), mesh.locate_entities(grid, 2, lambda x: x[0] > 0.49)
+    dx = ufl.Measure("dx", grid, subdomain_data=mesh.meshtags(grid, 2, right, 1))(1)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    left = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.51), space)
+    equation = fa.LinearEquation(ufl.dot(ufl.grad(u), ufl.grad(v)) * dx, v * dx, [left])
+    model = fa.Model(equation, [], [fa.PointData(equation.field, [[1.0, 0.3]])], solver="multigrid")
+    assert model.solve().predicted == pytest.approx([1 / 8])
