@@ -124,7 +124,8 @@ class Operator(Integral):
     def _owned_rows(self) -> OwnedRows:
         layout, coupling = Layout.of(self.form.arguments()[0].ufl_function_space()), self._coupling[0]
         # A factor would fill in around the zeros. On a split mesh they stay, so that multigrid sees whole blocks.
-        return OwnedRows(layout, self.pattern, coupling if layout.comm.size == 1 else coupling[:0])
+        left_out = coupling if layout.comm.size == 1 else coupling[:0]
+        return OwnedRows(layout, self.pattern, left_out, np.flatnonzero(self._fixed[: layout.owned]))
 
     def split(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The owned rows, by global column, with fixed entries decoupled; and the local matrix of the coupling."""
@@ -133,7 +134,7 @@ class Operator(Integral):
         values[places] = 0
         matrix = self._owned_rows(values)
         # A fixed entry keeps its own diagonal, which has the scale of its neighbours'.
-        diagonal = self._owned_rows.diagonal_places(np.flatnonzero(self._fixed[: matrix.shape[0]]))
+        diagonal = self._owned_rows.diagonal_places
         matrix.data[diagonal] = np.where(matrix.data[diagonal] == 0, 1, np.abs(matrix.data[diagonal]))
         return matrix, coupling
 

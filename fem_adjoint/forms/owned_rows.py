@@ -14,13 +14,18 @@ from fem_adjoint.forms.patterns import places_of, rows_of
 class OwnedRows:
     """For square matrices with the pattern of ``local``, less the stored entries at the places ``left_out``.
 
+    The owned rows ``with_diagonal`` store theirs even if no integral reaches them, at ``diagonal_places``.
     Making it and calling it are collective.
     """
 
-    def __init__(self, layout: Layout, local: sparse.csr_array, left_out: NDArray[np.intp]) -> None:
+    def __init__(
+        self, layout: Layout, local: sparse.csr_array, left_out: NDArray[np.intp], with_diagonal: NDArray[np.intp]
+    ) -> None:
         self._comm, owned, end = layout.comm, layout.owned, int(local.indptr[layout.owned])
         numbers = layout.spread(np.arange(layout.start, layout.start + owned, dtype=PETSc.IntType))
         rows, columns = self._plan_exchange(layout, local, numbers)
+        arriving = len(rows)
+        rows, columns = np.append(rows, with_diagonal.astype(rows.dtype)), np.append(columns, numbers[with_diagonal])
 
         # Each entry carries its place in the local matrix, doubled, through the sort and the sum. Zeros drop out.
         tags = np.arange(2, 2 * end + 2, 2, dtype=sparse.get_index_dtype(maxval=2 * end + 3))
@@ -28,11 +33,12 @@ class OwnedRows:
         own = sparse.csr_array((tags, numbers[local.indices[:end]], local.indptr[: owned + 1]), (owned, layout.size))
         own.sort_indices()
         pattern = own + sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), own.shape)
-        self._arrivals = places_of(pattern, rows, columns)
-        self._foreign = self._arrivals[pattern.data[self._arrivals] == 1]
+        places = places_of(pattern, rows, columns)
+        self._arrivals, self.diagonal_places = np.split(places, [arriving])
+        self._not_local = places[pattern.data[places] == 1]
         sources = np.maximum(pattern.data // 2 - 1, 0)
         arrays = (each.astype(PETSc.IntType, copy=False) for each in (pattern.indices, pattern.indptr))
-        self._pattern, self._start = sparse.csr_array((sources, *arrays), own.shape), layout.start
+        self._pattern = sparse.csr_array((sources, *arrays), own.shape)
 
     def _plan_exchange(self, layout: Layout, local: sparse.csr_array, numbers: NDArray[Any]) -> tuple[Any, Any]:
         """The row and global column of each entry that other ranks will send."""
@@ -53,13 +59,8 @@ class OwnedRows:
         """The sum over ranks, by global column, for these values of the local matrix. All results share one pattern."""
         pattern = self._pattern
         summed = values[pattern.data] if len(values) else np.zeros(pattern.nnz)
-        summed[self._foreign] = 0
+        summed[self._not_local] = 0
         np.add.at(summed, self._arrivals, self._exchange(values[self._sent]))
         matrix = sparse.csr_array((summed, pattern.indices, pattern.indptr), pattern.shape)
         matrix.has_canonical_format = True
         return matrix
-
-    def diagonal_places(self, rows: NDArray[np.intp]) -> NDArray[np.intp]:
-        """Of those of these owned rows that store their diagonal."""
-        places = places_of(self._pattern, rows, self._start + rows)
-        return places[places >= 0]

@@ -162,12 +162,17 @@ def test_a_zero_on_the_diagonal_is_not_pruned():
 
 
 @pytest.mark.parallel
-def test_multigrid_takes_an_operator_over_a_region_with_the_rest_fixed():
+@pytest.mark.parametrize(
+    "choice",
+    [{"solver": "direct"}, {"solver": "multigrid"}, {"petsc_options": {"ksp_type": "gmres", "pc_type": "bjacobi"}}],
+    ids=["direct", "multigrid", "ILU"],
+)
+def test_an_operator_may_cover_a_region_with_the_rest_fixed(choice):
     grid = fa.Domain.box([[0, 1]] * 2, 8).mesh
     space, right = fem.functionspace(grid, ("P", 2)), mesh.locate_entities(grid, 2, lambda x: x[0] > 0.49)
     dx = ufl.Measure("dx", grid, subdomain_data=mesh.meshtags(grid, 2, right, 1))(1)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     left = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(space, lambda x: x[0] < 0.51), space)
     equation = fa.LinearEquation(ufl.dot(ufl.grad(u), ufl.grad(v)) * dx, v * dx, [left])
-    model = fa.Model(equation, [], [fa.PointData(equation.field, [[1.0, 0.3]])], solver="multigrid")
+    model = fa.Model(equation, [], [fa.PointData(equation.field, [[1.0, 0.3]])], **choice)
     assert model.solve().predicted == pytest.approx([1 / 8])
