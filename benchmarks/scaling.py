@@ -8,6 +8,8 @@ from typing import Any
 
 from benchmarks.harness import Row, best_runs, job, peak_bytes, timed
 
+ROUNDS = 10
+
 
 def kernel_phase(cells: int, data: int, keep: bool) -> dict[str, Any]:
     """Every row of G, after the forward solve, with a group for each rank."""
@@ -69,7 +71,7 @@ def _tenfold(case: str, small: dict[str, Any], large: dict[str, Any]) -> Row:
 
 
 def _best(*jobs: Callable[[], dict[str, Any]]) -> list[dict[str, Any]]:
-    return list(best_runs(dict(enumerate(jobs)), 4, itemgetter("seconds")).values())
+    return list(best_runs(dict(enumerate(jobs)), ROUNDS, itemgetter("seconds")).values())
 
 
 def run() -> list[Row]:
