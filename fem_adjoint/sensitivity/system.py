@@ -106,7 +106,7 @@ class System:
             return
         rounding = 1e-14 * abs(matrix).sum(axis=1)
         for transpose in (False, True)[: 2 - self.solver.symmetric]:
-            anchored = (np.abs(self.solver.multiply(ones, transpose)) > rounding) | ~self.fixed.free
+            anchored = np.abs(self.solver.multiply(ones, transpose)) > rounding
             if has_floating_piece(self._operator.pattern, self.layout, anchored):
                 raise SingularError(
                     "the operator is singular: it leaves a constant undetermined in a piece of the mesh"
