@@ -2,6 +2,7 @@ import gc
 import logging
 import resource
 from dataclasses import replace
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -50,6 +51,15 @@ def test_the_solver_is_chosen_from_the_problem():
     assert choose("auto", replace(plane, symmetric=False), {})[1].startswith("LU")
     assert choose("auto", replace(volume, size=10**6, solves=2), {})[1] in ("cg with gamg", "cg with hypre")
     assert choose("auto", replace(volume, memory=1e8), {})[1].startswith("cg")
+
+
+@pytest.mark.parametrize(("packages", "scalar"), [({"hypre"}, "cg with hypre"), (set(), "cg with gamg")])
+def test_multigrid_is_hypre_where_petsc_has_it_except_for_vectors(monkeypatch, packages, scalar):
+    petsc = SimpleNamespace(Sys=SimpleNamespace(hasExternalPackage=packages.__contains__))
+    monkeypatch.setattr("fem_adjoint.solvers.choice.PETSc", petsc)
+    traits = Traits(10**6, 3, True, True, solves=2, memory=12e9, ranks=1, vector_valued=False)
+    assert choose("multigrid", traits, {})[1] == scalar
+    assert choose("multigrid", replace(traits, vector_valued=True), {})[1] == "cg with gamg"
 
 
 @pytest.mark.parallel
