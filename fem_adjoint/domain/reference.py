@@ -7,16 +7,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+_FEW_POINTS = 1000
 
 
 def tabulate(element: Any, order: int, reference: Array) -> Array:
     """A Basix element's basis and its derivatives, shaped (derivative, point, function, component)."""
     if len(reference) == 0:
         return element.tabulate(order, np.zeros((1, reference.shape[1])))[:, :0]
+    if (period := _period(reference)) < len(reference):
+        return np.tile(tabulate(element, order, reference[:period]), (1, len(reference) // period, 1, 1))
     table = element.tabulate(order, np.ascontiguousarray(reference))
     # Exact zeros and ones keep a sensor at a node on that node alone.
     whole = np.round(table)
     return np.where(np.abs(table - whole) < 1e-14, whole, table)
+
+
+def _period(reference: Array) -> int:
+    """After how many points a long list repeats, as it does when every cell has the same ones."""
+    if len(reference) > _FEW_POINTS:
+        period = 1 + int((reference[1:_FEW_POINTS] == reference[0]).all(axis=1).argmax())
+        if len(reference) % period == 0 and np.array_equal(reference[period:], reference[:-period]):
+            return period
+    return len(reference)
 
 
 class CellMaps:

@@ -77,6 +77,12 @@ class Point:
         curvature = partial(self.cost.noise.curvature, weights=self.weights)
         return self.cost.vectors.agree(self.solution.gauss_newton_action(direction, curvature) / 2)
 
+    def curvature(self, direction: Array) -> float:
+        """vᵀ Gᵀ W G v, which takes no adjoint solve unless a whole field is observed."""
+        if self.cost.model.data.has_field_misfit:
+            return self.cost.vectors.dot(direction, self.gauss_newton(direction))
+        return self.cost.vectors.number(self.weights @ self.tangent(direction) ** 2)
+
     def newton(self, direction: Array) -> Array:
         """Half the exact Hessian of the misfit, times v. An outlier's cost is linear."""
         noise = self.cost.noise

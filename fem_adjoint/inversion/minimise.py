@@ -327,7 +327,7 @@ def _units(point: Point, gradient: Array, cost: float) -> Array:
             direction = np.zeros(len(units))
             direction[own] = gradient[own] / shares
             unbounded = width == np.inf
-            curvature = unbounded and vectors.dot(direction, point.gauss_newton(direction) + prior.precision(direction))
+            curvature = unbounded and point.curvature(direction) + vectors.dot(direction, prior.precision(direction))
             reach = np.sqrt(cost * vectors.dot(shares, direction[own] ** 2) / curvature) if curvature > 0 else 0.0
             units[own] = (((reach or size) if unbounded else width) or 1.0) / np.sqrt(shares)
     return units

@@ -125,6 +125,6 @@ def _scales(point: Point) -> Array:
     for _, part in prior.members:
         step = np.zeros_like(slope)
         step[part] = slope[part] if vectors.any(slope[part]) else 1.0
-        if (curvature := vectors.dot(step, point.gauss_newton(step) + prior.precision(step))) > 0:
+        if (curvature := point.curvature(step) + vectors.dot(step, prior.precision(step))) > 0:
             scales[part] = np.sqrt(vectors.dot(step, step) / curvature)
     return scales

@@ -7,7 +7,7 @@
 
 enum { NODES = DIM == 2 ? N * N : N * N * N, MODULI = COMPONENTS == 1 ? 1 : 2 };
 /* A loop over nodes is unrolled only where a batch then stays in registers. */
-enum { UNROLLED = NODES <= 9 ? NODES : 1 };
+enum { UNROLLED = NODES <= 16 ? NODES : 1 };
 /* Unlike Lanes these are aligned, so that none on the stack straddles two cache lines. */
 typedef double Aligned __attribute__((vector_size(8 * LANES), may_alias));
 typedef Aligned Gradient[COMPONENTS][DIM][NODES];
@@ -50,12 +50,20 @@ INLINED void differentiate(int axis, int transposed, int adds, const Lanes *rest
         }
 }
 
-INLINED void reference_gradient(const int *restrict nodes, const double *restrict field, Gradient gradient) {
+INLINED const int64_t *nodes_of(const Cells *cells, int64_t batch) { return cells->nodes + batch * NODES * LANES / 2; }
+
+/* Gathering and scattering are bound by the number of loads, and one load serves two lanes. */
+INLINED int64_t entry(const int64_t *restrict nodes, int node, int lane) {
+    const uint64_t both = nodes[(node * LANES + lane) / 2];
+    return lane % 2 ? both >> 32 : (uint32_t)both;
+}
+
+INLINED void reference_gradient(const int64_t *restrict nodes, const double *restrict field, Gradient gradient) {
     for (int c = 0; c < COMPONENTS; c++) {
         Aligned values[NODES];
         _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++) {
             Lanes value = {0};
-            EACH(lane, LANES) value[lane] = field[nodes[node * LANES + lane] + c];
+            EACH(lane, LANES) value[lane] = field[entry(nodes, node, lane) + c];
             values[node] = value;
         }
         EACH(axis, DIM) differentiate(axis, 0, 0, values, gradient[c][axis]);
@@ -63,7 +71,8 @@ INLINED void reference_gradient(const int *restrict nodes, const double *restric
 }
 
 INLINED void inverse_at(const Cells *cells, int64_t batch, int node, Lanes *inverse) {
-    const Lanes *stored = (const Lanes *)cells->inverse + (DISTORTED ? batch * NODES + node : batch) * DIM * DIM;
+    const int64_t place = DISTORTED ? batch * NODES + node : cells->alike[batch];
+    const Lanes *stored = (const Lanes *)cells->inverse + place * DIM * DIM;
     EACH(k, DIM * DIM) inverse[k] = stored[k];
 }
 
@@ -90,19 +99,19 @@ INLINED Lanes unit_stress(Lanes slope[COMPONENTS][DIM], int c, int j) {
 INLINED void prefetch(const Cells *cells, int64_t batch, const double *first, const double *second) {
     if (batch + 2 < cells->batches)
         for (int64_t i = cells->reached[batch + 1]; i < cells->reached[batch + 2]; i += 8) {
-            __builtin_prefetch(first + i, 0, 2);
-            __builtin_prefetch(second + i, 0, 2);
+            __builtin_prefetch(first + i);
+            __builtin_prefetch(second + i);
         }
 }
 
-INLINED void subtract_batch(const Cells *cells, int64_t batch, const double *moduli, const double *field,
-                           double *restrict forces) {
-    const int *restrict nodes = cells->nodes + batch * NODES * LANES;
+INLINED void subtract_batch(const Cells *cells, int64_t batch, const double *moduli, int64_t moduli_batch,
+                           const double *field, double *restrict forces) {
+    const int64_t *restrict nodes = nodes_of(cells, batch);
     Gradient gradient;
     prefetch(cells, batch, field, forces);
     reference_gradient(nodes, field, gradient);
     for (int node = 0; node < NODES; node++) {
-        const Lanes *modulus = (const Lanes *)moduli + (batch * NODES + node) * MODULI;
+        const Lanes *modulus = (const Lanes *)moduli + (moduli_batch * NODES + node) * MODULI;
         Lanes slope[COMPONENTS][DIM], inverse[DIM * DIM], stress[COMPONENTS][DIM];
         inverse_at(cells, batch, node, inverse);
         if (ALIGNED && COMPONENTS == 1) {
@@ -124,14 +133,14 @@ INLINED void subtract_batch(const Cells *cells, int64_t batch, const double *mod
         /* This puts the values in memory, from which a lane is cheaper to take than from a register. */
         __asm__ volatile("" : : "r"(values) : "memory");
         _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
-            EACH(lane, LANES) forces[nodes[node * LANES + lane] + c] -= ((const double *)(values + node))[lane];
+            EACH(lane, LANES) forces[entry(nodes, node, lane) + c] -= ((const double *)(values + node))[lane];
     }
 }
 
 void subtract_forces(const Cells *cells, const double *moduli, const double *field, double *forces) {
     const uint64_t mode = get_mode();
     set_mode(mode | FLUSH);
-    for (int64_t batch = 0; batch < cells->batches; batch++) subtract_batch(cells, batch, moduli, field, forces);
+    for (int64_t batch = 0; batch < cells->batches; batch++) subtract_batch(cells, batch, moduli, batch, field, forces);
     set_mode(mode);
 }
 
@@ -171,7 +180,7 @@ void step_rows(const Cells *cells, const Step *step, double *window, int64_t fir
             else
                 for (; i + LANES <= end; i += LANES)
                     AT(row) = AT(inverse) * (AT(row) - AT(near) * AT(last) - AT(far) * AT(before));
-            if (batch < cells->batches) subtract_batch(cells, batch, step->moduli, last, row);
+            if (batch < cells->batches) subtract_batch(cells, batch, step->moduli, step->alike[batch], last, row);
         }
         for (int64_t i = size - size % LANES; i < size; i++)
             row[i] = inverse[i] * (row[i] - near[i] * last[i] - far[i] * before[i]);
@@ -190,8 +199,8 @@ void correlate_strains(const Cells *cells, int64_t rows, const double *adjoint, 
         for (int64_t batch = 0; batch < cells->batches; batch++) {
             Gradient left, right;
             prefetch(cells, batch, adjoint + row * cells->size, field + row * cells->size);
-            reference_gradient(cells->nodes + batch * NODES * LANES, adjoint + row * cells->size, left);
-            reference_gradient(cells->nodes + batch * NODES * LANES, field + row * cells->size, right);
+            reference_gradient(nodes_of(cells, batch), adjoint + row * cells->size, left);
+            reference_gradient(nodes_of(cells, batch), field + row * cells->size, right);
             for (int node = 0; node < NODES; node++) {
                 Lanes a[COMPONENTS][DIM], b[COMPONENTS][DIM], inverse[DIM * DIM], work = {0};
                 Lanes *sum = (Lanes *)sums + (batch * NODES + node) * MODULI;

@@ -1,8 +1,9 @@
 /* Cells come in batches of LANES. The nodes of a cell are in lexicographic order, with the last axis fastest. */
 typedef struct {
     int64_t batches, size;
-    int *nodes;            /* the entry of each node's first component: (batch, node, lane) */
+    int64_t *nodes;        /* the entry of each node's first component, two to a word: (batch, node, lane / 2) */
     double *inverse;       /* d(reference)/dx: (batch, node or 1, reference axis, axis, lane) */
+    int *alike;            /* the batch whose `inverse` each one reads */
     int64_t *reached;      /* one past the last owned entry that a batch or an earlier one touches */
     int64_t *finished;     /* no batch from this one on touches an earlier entry; multiples of LANES, and last `size` */
 } Cells;
@@ -12,6 +13,7 @@ typedef struct {
     double *moduli, *inverse, *near, *far;
     int64_t fixed_count, coupled_count;
     int *fixed, *coupled;
+    int *alike; /* the batch whose moduli each one reads */
     int *plain; /* for each run of finished entries, whether all of them have inertia alone */
     double *held, *coupled_inverse, *coupled_far;
 } Step;

@@ -54,7 +54,17 @@ class Histories:
         self.spans = [(first, min(first + length, rows)) for first in range(0, rows, length)]
         self._length, self._room = length, fields - _WORKING_WINDOWS * (length + depth)
         self._stored: dict[Key, Array] = {}
-        self._single = single
+        self._single, self._idle = single, list[Array]()
+
+    @contextmanager
+    def _buffer(self) -> Iterator[Array]:
+        """One window that starts from rest. Windows are used again, since fresh memory is slow to touch."""
+        buffer = self._idle.pop() if self._idle else np.empty((self._length + self._depth, self.width))
+        buffer[: self._depth] = 0
+        try:
+            yield buffer
+        finally:
+            self._idle.append(buffer)
 
     @property
     def _held(self) -> float:
@@ -143,12 +153,12 @@ class Histories:
         if self._stores(key):
             yield from self._stored_windows(key, advance, backward=False)
             return
-        buffer = np.zeros((1, self._length + self._depth, self.width))
-        for first, last in self.spans:
-            window = buffer[:, : last - first + self._depth]
-            advance(window, first)
-            yield first, window
-            buffer[:, : self._depth] = window[:, -self._depth :]
+        with self._buffer() as buffer:
+            for first, last in self.spans:
+                window = buffer[None, : last - first + self._depth]
+                advance(window, first)
+                yield first, window
+                buffer[: self._depth] = window[0, -self._depth :]
 
     def backward(self, advance: Advance, key: Key | None = None, fields: int = 1) -> Windows:
         """The windows of a run of one or more fields, last first."""
@@ -186,9 +196,9 @@ class Histories:
 
     def adjoint_windows(self) -> Windows:
         """Backward windows, last first: zeros before the rows that were left at the start of the previous one."""
-        buffer = np.zeros((self._length + self._depth, self.width))
-        for first, last in reversed(self.spans):
-            window = buffer[: last - first + self._depth]
-            window[-self._depth :] = buffer[: self._depth]
-            window[: -self._depth] = 0
-            yield first, window
+        with self._buffer() as buffer:
+            for first, last in reversed(self.spans):
+                window = buffer[: last - first + self._depth]
+                window[-self._depth :] = buffer[: self._depth]
+                window[: -self._depth] = 0
+                yield first, window

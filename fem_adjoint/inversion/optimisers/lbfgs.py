@@ -70,7 +70,7 @@ class _Cycle:
             step[part] = direction[part]
             gain = vectors.dot(step, slope)
             stiffness = prior.precision(step) + self._precondition.floor * step
-            curvature = vectors.dot(step, point.gauss_newton(step) + self._weight * stiffness)
+            curvature = point.curvature(step) + self._weight * vectors.dot(step, stiffness)
             if gain > 0 and curvature > 0:
                 self._scales[part] = gain / curvature
                 self.expected += gain**2 / curvature

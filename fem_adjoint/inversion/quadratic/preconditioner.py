@@ -77,4 +77,4 @@ def curvature_along(point: Point, block: Block, part: Part, direction: Array) ->
     vectors, whole = point.cost.vectors, np.zeros(len(point.m))
     whole[part] = direction
     norm = vectors.dot(direction * block.volumes, direction)
-    return vectors.dot(whole, point.gauss_newton(whole)) / norm if norm > 0 else 0.0
+    return point.curvature(whole) / norm if norm > 0 else 0.0

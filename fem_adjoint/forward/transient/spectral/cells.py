@@ -22,6 +22,7 @@ from fem_adjoint.native.calls import Library, Struct, aligned_empty
 log = logging.getLogger("fem_adjoint")
 # At degree 1 the sparse product is faster. Above 8 a batch of cells would outgrow the stack.
 _DEGREES = range(2, 9)
+_ROUNDING = 1e-13
 _FLAGS = ["-O3", "-ffp-contract=fast"]
 
 
@@ -79,6 +80,8 @@ class SpectralCells:
         across = np.abs(inverse) * (1 - np.eye(self.dimension))
         aligned = bool((across <= 1e-14 * np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))[..., None]).all())
         aligned = mesh.comm.allreduce(aligned and not distorted, op=MPI.LAND)
+        if aligned:
+            inverse *= np.eye(self.dimension)
         self.library = _library(self.dimension, element.degree, self.block, aligned, distorted)
         self._lanes = self.library.call("lanes")
         nodes = np.pad(nodes, ((0, -len(nodes) % self._lanes), (0, 0)), "edge") if len(nodes) else nodes
@@ -86,13 +89,16 @@ class SpectralCells:
         owned = by_batch * (by_batch < index_map.size_local * self.block)
         self.finished = np.minimum.accumulate(np.append(by_batch.min(axis=1), self.size)[::-1])[::-1].copy()
         self.finished[:-1] -= self.finished[:-1] % self._lanes
+        self._batches, inverse = len(by_batch), self._batched(inverse)
+        low, high = self._batched(nodes).astype(np.int64).reshape(-1, 2).T
         self.struct = Struct(
             self.library,
             "Cells",
-            batches=len(by_batch),
+            batches=self._batches,
             size=self.size,
-            nodes=self._batched(nodes).astype(np.int32),
-            inverse=self._batched(inverse),
+            nodes=low | high << 32,
+            inverse=inverse,
+            alike=self.alike(inverse),
             reached=np.maximum.accumulate(owned.max(axis=1)) + self.block,
             finished=self.finished,
         )
@@ -118,6 +124,17 @@ class SpectralCells:
         result = aligned_empty(padded.size)
         result.reshape(-1, each, self._lanes)[:] = padded.reshape(-1, self._lanes, each).transpose(0, 2, 1)
         return result
+
+    def alike(self, packed: Array) -> NDArray[np.int32]:
+        """The batch to read in place of each: the middle one, where they differ only by rounding.
+
+        Equal cells of one material then share their numbers, which leaves the cache to the fields.
+        """
+        own, middle = np.arange(self._batches, dtype=np.int32), self._batches // 2
+        if self._batches:
+            rows = packed.reshape(self._batches, -1)
+            own[(np.abs(rows - rows[middle]) <= _ROUNDING * np.abs(rows[middle])).all(axis=1)] = middle
+        return own
 
     def pack(self, moduli: list[Array]) -> Array:
         """From a vector of ``apart`` for each modulus."""

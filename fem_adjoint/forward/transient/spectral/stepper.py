@@ -52,11 +52,13 @@ class SpectralStepper(SparseStepper):
         special = (inverse != 1 / np.where(newest > 0, newest, np.inf)) | (far != newest) | fixed
         counts = np.append(0, np.cumsum(special))[self._stiffness.cells.finished]
         inverse_blocks, places = np.linalg.inv(newest_blocks), np.flatnonzero(fixed).astype(np.int32)
+        alike = self._stiffness.cells.alike(self._stiffness.moduli)
         return [
             Struct(
                 self._stiffness.cells.library,
                 "Step",
                 moduli=self._stiffness.moduli,
+                alike=alike,
                 inverse=inverse,
                 near=near,
                 far=far,
