@@ -24,7 +24,8 @@ from fem_adjoint.forward.problem import Problem, SavedValues, Setup
 from fem_adjoint.forward.transient.clock import Clock
 from fem_adjoint.forward.transient.inputs import Input, boundary_inputs, load_inputs, source_inputs, start_inputs
 from fem_adjoint.forward.transient.recorder import Recorder
-from fem_adjoint.forward.transient.spectral.cells import SpectralCells
+from fem_adjoint.forward.transient.spectral.cells import is_spectral
+from fem_adjoint.forward.transient.spectral.compiled import fastest_cells
 from fem_adjoint.forward.transient.spectral.system import SpectralSystem
 from fem_adjoint.forward.transient.system import SystemInTime, TransientSystem
 from fem_adjoint.forward.transient.tensors import TermSensitivity
@@ -174,8 +175,8 @@ class TransientProblem(ProblemInTime):
 
     def _stepping(self, fixed: FixedValues) -> TransientSystem:
         equation = self.equation
-        if equation.spectral and equation.scheme == "explicit" and (cells := SpectralCells.of(equation.space)):
-            return SpectralSystem(self.setup, fixed, cells, self.unknowns)
+        if equation.spectral and equation.scheme == "explicit" and is_spectral(equation.space):
+            return SpectralSystem(self.setup, fixed, fastest_cells(equation.space), self.unknowns)
         return TransientSystem(self.setup, fixed, equation.step if isinstance(equation.step, np.ndarray) else None)
 
     def _warn_of_early_samples(self) -> None:

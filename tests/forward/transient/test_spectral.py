@@ -9,7 +9,7 @@ from dolfinx import fem
 from transient_cases import assert_derivatives
 
 import fem_adjoint as fa
-from fem_adjoint.forward.transient.spectral import cells
+from fem_adjoint.forward.transient.spectral import compiled
 from fem_adjoint.forward.transient.spectral.system import SpectralSystem
 from fem_adjoint.native.build import BuildError
 
@@ -173,11 +173,38 @@ def test_the_default_step_is_the_same_and_a_later_unstable_model_is_refused():
         ours.solve(start + faster)
 
 
-def test_with_no_compiler_the_sparse_path_serves(monkeypatch):
+@pytest.mark.parametrize(
+    ("cell", "degree", "elastic", "geometry", "distortion"),
+    [
+        ("quadrilateral", 4, False, 2, 1.0),
+        pytest.param("quadrilateral", 3, True, 1, 1.0, marks=pytest.mark.parallel(three=True)),
+        ("hexahedron", 3, False, 1, 0.0),
+    ],
+)
+def test_with_no_compiler_on_one_rank_the_cached_forms_serve(cell, degree, elastic, geometry, distortion, monkeypatch):
     def refuse(*arguments):
         raise BuildError("no compiler")
 
-    (ours,) = models("quadrilateral", 4, False, 2, kinds=[True])
-    monkeypatch.setattr(cells, "_library", refuse)
-    (fallback,) = models("quadrilateral", 4, False, 2, kinds=["wanted"])
-    close(fallback.solve().predicted, ours.solve().predicted, 1e-11)
+    made = models(cell, degree, elastic, geometry, distortion, end=0.04, kinds=[True, True])
+    expected = answers(ours := next(made))
+    if ours.comm.rank == ours.comm.size - 1:
+        monkeypatch.setattr(compiled, "_library", refuse)
+    monkeypatch.setattr("cffi.FFI.compile", refuse)
+    for found, wanted in zip(answers(fallback := next(made)), expected, strict=True):
+        close(found, wanted, 1e-10)
+    assert not isinstance(fallback.system._cells, compiled.CompiledCells)
+
+
+@pytest.mark.parallel
+def test_cells_share_their_numbers_only_where_they_are_alike():
+    def traces(spectral):
+        mesh = fa.Domain.box([[0, 17], [0, 3.5]], [34, 7], "quadrilateral").mesh
+        t, x = fem.Constant(mesh, 0.0), ufl.SpatialCoordinate(mesh)
+        mesh.geometry.x[:, 0] += 0.2 * np.maximum(mesh.geometry.x[:, 0] - 15, 0)
+        stiffness = 1 + 1e-7 * ufl.conditional(x[0] < 2.2, 1, 0)
+        space, start = fem.functionspace(mesh, ("Lagrange", 2)), ufl.cos(x[0]) * ufl.cos(x[1])
+        wave = fa.Wave(space, t, 3.0, 0.1, stiffness=stiffness, initial=start)
+        wave.spectral &= spectral
+        return fa.Model(wave, [], [fa.TraceData(wave.field, [[1, 1], [9, 2], [16, 3]], [3.0])]).solve().predicted
+
+    close(traces(True), traces(False), 1e-11)

@@ -1,11 +1,9 @@
-"""The cells of a spectral-element space, laid out for ``native/spectral.c``, and the stiffness that acts on them."""
+"""The cells of a spectral-element space, and the stiffness that acts on them.
 
-import logging
+The arithmetic here is NumPy's, which serves a node that has cached forms and no compiler. ``compiled`` replaces it.
+"""
+
 from dataclasses import dataclass
-from functools import cache
-from typing import Self
-
-from mpi4py import MPI
 
 import basix
 import basix.ufl
@@ -15,43 +13,31 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from fem_adjoint.equations.lumping import is_affine
-from fem_adjoint.forms.layout import Array
-from fem_adjoint.native.build import FOLDER, BuildError, build
-from fem_adjoint.native.calls import Library, Struct, aligned_empty
+from fem_adjoint.forms.layout import Array, unroll
+from fem_adjoint.native.calls import aligned_empty
 
-log = logging.getLogger("fem_adjoint")
 # At degree 1 the sparse product is faster. Above 8 a batch of cells would outgrow the stack.
 _DEGREES = range(2, 9)
-_ROUNDING = 1e-13
-_FLAGS = ["-O3", "-ffp-contract=fast"]
+Pairs = tuple[NDArray[np.int32], NDArray[np.int32]]
 
 
-def _lobatto_points(degree: int) -> Array:
+def lobatto_points(degree: int) -> Array:
     return np.sort(basix.make_quadrature(basix.CellType.interval, 2 * degree - 1, basix.QuadratureType.gll)[0].ravel())
-
-
-@cache
-def _library(dimension: int, degree: int, components: int, aligned: bool, distorted: bool) -> Library:
-    points = _lobatto_points(degree)
-    gaps = points[:, None] - points + np.eye(degree + 1)
-    slopes = gaps.prod(axis=1)[:, None] / gaps.prod(axis=1) / gaps
-    slopes -= np.diag(slopes.sum(axis=1))
-    sizes = (
-        f"enum {{ DIM = {dimension}, N = {degree + 1}, COMPONENTS = {components} }};\n"
-        f"enum {{ ALIGNED = {aligned:d}, DISTORTED = {distorted:d} }};\n"
-        f"static const double SLOPES[N][N] = {{{', '.join(map(float.hex, slopes.ravel()))}}};"
-    )
-    declarations, source = ((FOLDER / f"spectral.{end}").read_text("utf-8") for end in "hc")
-    return build(declarations, [sizes, source], _FLAGS)
 
 
 def _lexicographic(space: fem.FunctionSpace) -> NDArray[np.intp] | None:
     """The element's nodes in that order, if they are a whole grid of Gauss-Lobatto points."""
     element = space.element.basix_element
-    line, points = _lobatto_points(element.degree), element.points
+    line, points = lobatto_points(element.degree), element.points
     places = np.abs(points[..., None] - line).argmin(axis=-1)
     whole = element.interpolation_is_identity and len(points) == len(line) ** points.shape[1]
     return np.lexsort(places.T[::-1]) if whole and np.abs(line[places] - points).max() < 1e-13 else None
+
+
+def is_spectral(space: fem.FunctionSpace) -> bool:
+    mesh = space.mesh
+    fits = mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") and mesh.topology.dim == mesh.geometry.dim
+    return fits and space.ufl_element().degree in _DEGREES and _lexicographic(space) is not None
 
 
 def _inverse_jacobians(mesh: Mesh, cells: NDArray[np.intp], points: Array) -> Array:
@@ -64,77 +50,29 @@ def _inverse_jacobians(mesh: Mesh, cells: NDArray[np.intp], points: Array) -> Ar
 class SpectralCells:
     """This rank's own cells. ``apart`` is a scalar space with an entry for each node of each cell."""
 
-    def __init__(self, space: fem.FunctionSpace, order: NDArray[np.intp]) -> None:
+    lanes = 1
+
+    def __init__(self, space: fem.FunctionSpace) -> None:
         mesh, element, index_map = space.mesh, space.element.basix_element, space.dofmap.index_map
-        self.block, self.dimension = space.dofmap.index_map_bs, mesh.topology.dim
+        self.block, self.dimension, order = space.dofmap.index_map_bs, mesh.topology.dim, _lexicographic(space)
         self.size = (index_map.size_local + index_map.num_ghosts) * self.block
         family = element.family, element.cell_type, element.degree, element.lagrange_variant
         self.apart = fem.functionspace(mesh, basix.ufl.element(*family, discontinuous=True))
-        nodes = space.dofmap.list[: mesh.topology.index_map(self.dimension).size_local, order]
         # In the order of the nodes inside them, so that a step sweeps once through memory.
-        cells = np.argsort(space.dofmap.list[: len(nodes), -1])
-        self._places, nodes = self.apart.dofmap.list[cells][:, _lexicographic(self.apart)], self.block * nodes[cells]
-        distorted = not is_affine(mesh)
-        points = element.points[order] if distorted else element.points.mean(axis=0, keepdims=True)
-        inverse = _inverse_jacobians(mesh, cells, points)
-        across = np.abs(inverse) * (1 - np.eye(self.dimension))
-        aligned = bool((across <= 1e-14 * np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))[..., None]).all())
-        aligned = mesh.comm.allreduce(aligned and not distorted, op=MPI.LAND)
-        if aligned:
-            inverse *= np.eye(self.dimension)
-        self.library = _library(self.dimension, element.degree, self.block, aligned, distorted)
-        self._lanes = self.library.call("lanes")
-        nodes = np.pad(nodes, ((0, -len(nodes) % self._lanes), (0, 0)), "edge") if len(nodes) else nodes
-        by_batch = nodes.reshape(-1, self._lanes * len(order)).astype(np.int64)
-        owned = by_batch * (by_batch < index_map.size_local * self.block)
-        self.finished = np.minimum.accumulate(np.append(by_batch.min(axis=1), self.size)[::-1])[::-1].copy()
-        self.finished[:-1] -= self.finished[:-1] % self._lanes
-        self._batches, inverse = len(by_batch), self._batched(inverse)
-        low, high = self._batched(nodes).astype(np.int64).reshape(-1, 2).T
-        self.struct = Struct(
-            self.library,
-            "Cells",
-            batches=self._batches,
-            size=self.size,
-            nodes=low | high << 32,
-            inverse=inverse,
-            alike=self.alike(inverse),
-            reached=np.maximum.accumulate(owned.max(axis=1)) + self.block,
-            finished=self.finished,
-        )
-
-    @classmethod
-    def of(cls, space: fem.FunctionSpace) -> Self | None:
-        """None for other elements, and where there is no compiler. Collective."""
-        mesh, degree = space.mesh, space.ufl_element().degree
-        fits = mesh.ufl_cell().cellname in ("quadrilateral", "hexahedron") and mesh.topology.dim == mesh.geometry.dim
-        if not fits or degree not in _DEGREES or (order := _lexicographic(space)) is None:
-            return None
-        try:
-            cells = cls(space, order)
-        except BuildError as error:
-            log.info("waves are stepped with sparse matrices, since their own code did not compile: %s", error)
-            cells = None
-        return cells if mesh.comm.allreduce(cells is not None, op=MPI.LAND) else None
+        cells = np.argsort(space.dofmap.list[: mesh.topology.index_map(self.dimension).size_local, -1])
+        self._places = self.apart.dofmap.list[cells][:, _lexicographic(self.apart)]
+        self._nodes, self._distorted = space.dofmap.list[cells][:, order], not is_affine(mesh)
+        points = element.points[order]
+        self._inverse = _inverse_jacobians(mesh, cells, points if self._distorted else points.mean(0, keepdims=True))
+        self._slopes = element.tabulate(1, points)[1:, :, order, 0]
 
     def _batched(self, by_cell: NDArray[np.generic]) -> Array:
         """From (cell, ...) to (batch, ..., lane), flat. The cells that fill the last batch are zeros."""
         count, each = len(by_cell), int(np.prod(by_cell.shape[1:]))
-        padded = np.pad(by_cell.reshape(count, each), ((0, -count % self._lanes), (0, 0)))
+        padded = np.pad(by_cell.reshape(count, each), ((0, -count % self.lanes), (0, 0)))
         result = aligned_empty(padded.size)
-        result.reshape(-1, each, self._lanes)[:] = padded.reshape(-1, self._lanes, each).transpose(0, 2, 1)
+        result.reshape(-1, each, self.lanes)[:] = padded.reshape(-1, self.lanes, each).transpose(0, 2, 1)
         return result
-
-    def alike(self, packed: Array) -> NDArray[np.int32]:
-        """The batch to read in place of each: the middle one, where they differ only by rounding.
-
-        Equal cells of one material then share their numbers, which leaves the cache to the fields.
-        """
-        own, middle = np.arange(self._batches, dtype=np.int32), self._batches // 2
-        if self._batches:
-            rows = packed.reshape(self._batches, -1)
-            own[(np.abs(rows - rows[middle]) <= _ROUNDING * np.abs(rows[middle])).all(axis=1)] = middle
-        return own
 
     def pack(self, moduli: list[Array]) -> Array:
         """From a vector of ``apart`` for each modulus."""
@@ -143,7 +81,7 @@ class SpectralCells:
     def unpack(self, packed: Array, count: int) -> Array:
         """The transpose of ``pack``, for so many moduli."""
         cells, nodes = self._places.shape
-        by_cell = packed.reshape(-1, nodes, count, self._lanes).transpose(2, 0, 3, 1).reshape(count, -1, nodes)
+        by_cell = packed.reshape(-1, nodes, count, self.lanes).transpose(2, 0, 3, 1).reshape(count, -1, nodes)
         moduli = np.zeros((count, self.apart.dofmap.list.size))
         moduli[:, self._places] = by_cell[:, :cells]
         return moduli
@@ -151,6 +89,37 @@ class SpectralCells:
     def zeros(self, count: int) -> Array:
         """Packed moduli."""
         return self._batched(np.zeros((*self._places.shape, count)))
+
+    def _gradients(self, field: Array) -> Array:
+        """Shaped (cell, node, component, axis)."""
+        values = field.reshape(-1, self.block)[self._nodes]
+        return np.einsum("aqn,enc->eqca", self._slopes, values, optimize=True) @ self._inverse
+
+    def _unit_stresses(self, field: Array) -> Array:
+        """For a unit stiffness, or for unit λ and μ in turn. Shaped (cell, node, modulus, component, axis)."""
+        gradient = self._gradients(field)
+        if self.block == 1:
+            return gradient[:, :, None]
+        volume = np.einsum("eqcc,ij->eqij", gradient, np.eye(self.block))
+        return np.stack([volume, gradient + gradient.swapaxes(2, 3)], axis=2)
+
+    def subtract_forces(self, moduli: Array, field: Array, forces: Array) -> None:
+        """Take K u from ``forces``."""
+        units = self._unit_stresses(field)
+        flux = np.einsum("eqm,eqmcj->eqcj", moduli.reshape(units.shape[:3]), units) @ self._inverse.swapaxes(2, 3)
+        by_cell = np.einsum("aqn,eqca->enc", self._slopes, flux, optimize=True)
+        forces -= np.bincount(unroll(self._nodes, self.block).ravel(), by_cell.ravel(), self.size)
+
+    def correlate_strains(self, adjoint: Array, fields: Array, weights: Array, sums: Array) -> None:
+        """Take from packed sums what multiplies each modulus in Σ weight (λ, K u), over the rows of ``adjoint``."""
+        for left, right, weight in zip(adjoint, fields, weights, strict=False):
+            sums -= weight * np.einsum("eqcj,eqmcj->eqm", self._gradients(left), self._unit_stresses(right)).ravel()
+
+    def correlate_pairs(self, adjoint: Array, window: Array, weights: Array, pairs: Pairs | None, sums: Array) -> None:
+        """The same for pairs of entries, or the diagonal, of λ and of a derivative with three weights in each row."""
+        left, right = pairs or (slice(None), slice(None))
+        for row, weight in enumerate(weights):
+            sums -= adjoint[row, left] * (weight @ window[row : row + 3, right])
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +133,7 @@ class Stiffness:
 
     def _times(self, field: Array) -> Array:
         forces = np.zeros(self.cells.size)
-        self.cells.library.call("subtract_forces", self.cells.struct, self.moduli, np.ascontiguousarray(field), forces)
+        self.cells.subtract_forces(self.moduli, np.ascontiguousarray(field), forces)
         return np.negative(forces, out=forces)
 
     def __matmul__(self, field: Array) -> Array:

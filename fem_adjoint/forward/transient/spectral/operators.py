@@ -20,7 +20,7 @@ from fem_adjoint.forms.assemble import Integral
 from fem_adjoint.forms.calculus import add, depends_on, derivative
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.terms import IntegralTerms, Terms
-from fem_adjoint.forward.transient.spectral.cells import SpectralCells, Stiffness
+from fem_adjoint.forward.transient.spectral.cells import Pairs, SpectralCells, Stiffness
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.unknowns.vector import Unknowns
 
@@ -89,7 +89,7 @@ class NodalOperator:
         return sparse.csr_array((entries.ravel(), columns.ravel(), block * np.arange(size + 1)), shape=(size, size))
 
     @cached_property
-    def pairs(self) -> tuple[NDArray[np.int32], NDArray[np.int32]] | None:
+    def pairs(self) -> Pairs | None:
         """The rows and columns of the entries that may depend on m, or None for the whole diagonal."""
         test = self._term.operator.arguments()[0]
         unit = sum(test[i] for i in range(self.cells.block)) if test.ufl_shape else test
@@ -128,11 +128,8 @@ class NodalSlope:
         return self._operator.matrix(change=True)
 
     def subtract(self, sums: Array, adjoint: Array, window: Array, scheme: Scheme, order: int, first: int) -> None:
-        cells, weights = self._operator.cells, scheme.weights[order][first : first + len(adjoint)]
-        pairs = self._operator.pairs or (cells.library.ffi.NULL,) * 2
-        cells.library.call(
-            "correlate_pairs", cells.size, len(adjoint), adjoint, window, weights, len(sums), *pairs, sums
-        )
+        weights = scheme.weights[order][first : first + len(adjoint)]
+        self._operator.cells.correlate_pairs(adjoint, window, weights, self._operator.pairs, sums)
 
     def pull(self, sums: Array) -> Array:
         return self._operator.pull(sums, self._second)
@@ -177,9 +174,9 @@ class StiffnessSlope:
 
     def subtract(self, sums: Array, adjoint: Array, window: Array, scheme: Scheme, order: int, first: int) -> None:
         # An explicit step has K on the middle one of its three fields alone.
-        cells, weights = self._cells, scheme.weights[order][first : first + len(adjoint), 1].copy()
+        weights = scheme.weights[order][first : first + len(adjoint), 1].copy()
         held, adjoint[:, self._fixed] = adjoint[:, self._fixed], 0
-        cells.library.call("correlate_strains", cells.struct, len(adjoint), adjoint, window[1:], weights, sums)
+        self._cells.correlate_strains(adjoint, window[1:], weights, sums)
         adjoint[:, self._fixed] = held
 
     def pull(self, sums: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Explicit steps in compiled code. The first step, which has weights of its own, is left to the general stepper."""
+"""Explicit steps with no stiffness matrix."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sparse
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from fem_adjoint.forms.layout import Array, Layout, unroll
 from fem_adjoint.forward.transient.spectral.cells import Stiffness
+from fem_adjoint.forward.transient.spectral.compiled import CompiledCells
 from fem_adjoint.native.calls import Struct
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.solvers.stepping import Matrices, SparseStepper, StepSolver
@@ -30,10 +32,18 @@ class SpectralStepper(SparseStepper):
         self._stiffness, self._nodal, self._fixed = stiffness, nodal, fixed
         self._regular = np.zeros_like(scheme.regular)
 
+
+class CompiledStepper(SpectralStepper):
+    """The time loop in C. The first step, which has weights of its own, is left to the general stepper."""
+
+    @property
+    def _cells(self) -> CompiledCells:
+        return cast(CompiledCells, self._stiffness.cells)
+
     @cached_property
     def _steps(self) -> list[Struct]:
         """Forward and backward. All but the inverse is unsummed, so a step's result is summed over ranks afterwards."""
-        layout, fixed, block = self._layout, self._fixed, self._stiffness.cells.block
+        layout, fixed, block = self._layout, self._fixed, self._cells.block
         weights = {order: self._scheme.weights[order][-1] for order in self._nodal}
         far, near, newest = np.sum([np.outer(weights[n], each.diagonal()) for n, each in self._nodal.items()], axis=0)
         far, near, inverse = far * ~fixed, near * ~fixed, 1 / np.where(fixed, 1.0, layout.summed(newest))
@@ -50,12 +60,12 @@ class SpectralStepper(SparseStepper):
             newest_blocks = rows * weights[1][2] * summed.T[entries] + np.eye(block) / inverse[entries][:, :, None]
             far[entries], inverse[entries] = 0, 1
         special = (inverse != 1 / np.where(newest > 0, newest, np.inf)) | (far != newest) | fixed
-        counts = np.append(0, np.cumsum(special))[self._stiffness.cells.finished]
+        counts = np.append(0, np.cumsum(special))[self._cells.finished]
         inverse_blocks, places = np.linalg.inv(newest_blocks), np.flatnonzero(fixed).astype(np.int32)
-        alike = self._stiffness.cells.alike(self._stiffness.moduli)
+        alike = self._cells.alike(self._stiffness.moduli)
         return [
             Struct(
-                self._stiffness.cells.library,
+                self._cells.library,
                 "Step",
                 moduli=self._stiffness.moduli,
                 alike=alike,
@@ -75,7 +85,7 @@ class SpectralStepper(SparseStepper):
         ]
 
     def _run(self, window: Array, places: range, backward: bool) -> None:
-        cells, step = self._stiffness.cells, self._steps[backward]
+        cells, step = self._cells, self._steps[backward]
         if self._layout.comm.size == 1:
             cells.library.call("step_rows", cells.struct, step, window, places.start, len(places), backward)
             return

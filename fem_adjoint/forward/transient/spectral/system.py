@@ -9,8 +9,9 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.problem import Setup
 from fem_adjoint.forward.transient.slopes import OperatorSlope
 from fem_adjoint.forward.transient.spectral.cells import SpectralCells, Stiffness
+from fem_adjoint.forward.transient.spectral.compiled import CompiledCells
 from fem_adjoint.forward.transient.spectral.operators import NodalOperator, StiffnessOperator
-from fem_adjoint.forward.transient.spectral.stepper import SpectralStepper
+from fem_adjoint.forward.transient.spectral.stepper import CompiledStepper, SpectralStepper
 from fem_adjoint.forward.transient.system import TransientSystem
 from fem_adjoint.solvers.stepping import Matrices, Stepper
 from fem_adjoint.unknowns.vector import Unknowns
@@ -63,7 +64,8 @@ class SpectralSystem(TransientSystem):
         if not self.scheme.step <= self._safe_step(rising):
             self._require_within(self._remembered_limit(stiffness, rising))
         solver = self._explicit_solver(nodal)
-        return SpectralStepper(self.scheme, stiffness, nodal, solver, self.fixed.mask, self.layout)
+        kind = CompiledStepper if isinstance(self._cells, CompiledCells) else SpectralStepper
+        return kind(self.scheme, stiffness, nodal, solver, self.fixed.mask, self.layout)
 
     def slopes(self, second: bool) -> dict[int, OperatorSlope]:
         found = {0: self._stiffness.slope(second)} | {order: each.slope(second) for order, each in self._lumped.items()}
