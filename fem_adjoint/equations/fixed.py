@@ -1,6 +1,7 @@
 """The degrees of freedom that boundary values fix, u = g(m), and ∂g/∂m."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class FixedValues:
             else:
                 raise InputError(f"this equation takes no boundary condition of type {type(condition).__name__}")
         self.free = ~self.mask[: self.layout.owned]
+        self._latest: tuple[list[bytes], Array] | None = None
 
     def _claim(self, dofs: NDArray[np.int32]) -> Array:
         """Fix these degrees of freedom, and count how often all ranks name each; 0 if it was fixed before."""
@@ -85,8 +87,20 @@ class FixedValues:
 
     def values(self) -> Array:
         """g as a local array, zero at free degrees of freedom."""
-        parts = [terms.values() for terms in self.terms] + [place @ storage(held) for held, place in self.copies]
-        return self.layout.summed(sum(parts, np.zeros(self.layout.local)))
+        return self.layout.summed(sum((place @ storage(held) for held, place in self.copies), self._evaluated()))
+
+    @cached_property
+    def _constants(self) -> list[fem.Constant] | None:
+        """All that the expressions read, unless that includes functions."""
+        symbols = [symbol for terms in self.terms for symbol in terms.symbols]
+        return symbols if all(isinstance(symbol, fem.Constant) for symbol in symbols) else None
+
+    def _evaluated(self) -> Array:
+        """This rank's share of the expressions. They are evaluated again only if a constant in them has changed."""
+        key = [each.value.tobytes() for each in self._constants or ()]
+        if self._constants is None or self._latest is None or self._latest[0] != key:
+            self._latest = key, sum((terms.values() for terms in self.terms), np.zeros(self.layout.local))
+        return self._latest[1].copy()
 
     def jacobian(self, variable: Variable) -> sparse.csr_array | None:
         """∂g/∂variable, local and unsummed."""

@@ -1,6 +1,5 @@
 """Which entries a sparse matrix stores, and where."""
 
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -56,8 +55,8 @@ def places_of(matrix: sparse.csr_array, rows: NDArray[np.int32], columns: NDArra
 
 def with_values(pattern: sparse.csr_array, values: NDArray[np.float64]) -> sparse.csr_array:
     """A matrix that shares the pattern's indices. SciPy's constructor would check them again, at length."""
-    matrix = copy(pattern)
-    matrix.data = values
+    matrix = object.__new__(type(pattern))
+    vars(matrix).update(vars(pattern), data=values)
     return matrix
 
 

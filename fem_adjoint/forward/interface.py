@@ -6,7 +6,7 @@ Model vectors hold this rank's entries, and data vectors are whole. Every method
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 from dolfinx import fem
@@ -56,7 +56,13 @@ class State(ABC):
     """``predicted`` is d(m). ``field_misfit`` is a functional of the field that goes with it, such as ∫ (e/σ)²."""
 
     def __init__(self, m: Array, predicted: Array, field_misfit: float, fields: Fields) -> None:
-        self.m, self.predicted, self.field_misfit, self.fields = m, predicted, field_misfit, fields
+        self.m, self.predicted, self.field_misfit = m, predicted, field_misfit
+        # A state that held itself would keep its arrays until Python next looked for cycles.
+        self._fields = None if cast(object, fields) is self else fields
+
+    @property
+    def fields(self) -> Fields:
+        return cast(Fields, self) if self._fields is None else self._fields
 
     @abstractmethod
     def tangent(self, direction: Array) -> Array:

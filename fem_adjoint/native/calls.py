@@ -14,17 +14,20 @@ _CACHE_LINE = 64
 class Library:
     def __init__(self, module: ModuleType) -> None:
         self.ffi, self._names = module.ffi, module.lib
+        self._types = {kind: self.ffi.typeof(name) for kind, name in _C_TYPES.items()}
 
     def call(self, function: str, *arguments: Any) -> Any:
-        return getattr(self._names, function)(*[each if type(each) is int else self.passed(each) for each in arguments])
+        return getattr(self._names, function)(*map(self.passed, arguments))
 
     def constant(self, name: str) -> int:
         return int(getattr(self._names, name))
 
     def passed(self, value: Any) -> Any:
         """cffi refuses an array that has gaps, or is of the wrong type."""
+        if (kind := type(value)) is int or kind is self.ffi.CData:
+            return value
         if isinstance(value, np.ndarray):
-            return self.ffi.from_buffer(_C_TYPES[value.dtype], value)
+            return self.ffi.from_buffer(self._types[value.dtype], value)
         if isinstance(value, Struct):
             return value.address
         if isinstance(value, ctypes.c_void_p):

@@ -75,6 +75,7 @@ class Batches:
         # These point into the mesh and the functions, and so see their values change. Constants have to be packed.
         maps = [(each.function_space.dofmap, each.x.array) for each in _used(form, compiled)]
         self._fields = [self._field(dofmap.list, dofmap.bs, values) for dofmap, values in maps]
+        self._pointers = library.ffi.new("Field *[]", library.passed(self._fields))
         self._geometry = self._field(mesh.geometry.dofmaps[0], 3, mesh.geometry.x)
         self._constants = np.array(fem.pack_constants(compiled))
         self._inputs = Struct(
@@ -129,7 +130,7 @@ class Batches:
             self._constants[:] = fem.pack_constants(self._compiled)
 
     def _call(self, function: str, *arrays: Any) -> None:
-        self._library.call(function, self._inputs, self._fields, *arrays)
+        self._library.call(function, self._inputs, self._pointers, *arrays)
 
     def _field(self, nodes: NDArray[np.int32], block: int, values: Array) -> Struct:
         return Struct(self._library, "Field", count=nodes.shape[1], block=block, nodes=nodes, values=values)
