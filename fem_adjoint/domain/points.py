@@ -154,8 +154,9 @@ def _candidates(mesh: Mesh, coordinates: Array, reach: float) -> tuple[NDArray[A
     if len(nodes) == 0 or len(coordinates) == 0:
         return nothing
     low, high = np.empty((2, coordinates.shape[1], len(nodes)))
+    by_node = np.ascontiguousarray(nodes.T, np.intp)  # so that each reduction runs along whole rows
     for axis in range(len(low)):
-        along = np.ascontiguousarray(mesh.geometry.x[:, axis])[nodes.T]
+        along = np.ascontiguousarray(mesh.geometry.x[:, axis])[by_node]
         along.min(axis=0, out=low[axis])
         along.max(axis=0, out=high[axis])
     # A curved cell bulges past its nodes.

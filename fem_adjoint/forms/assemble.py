@@ -82,8 +82,10 @@ class Integral:
             self._adopt(late, again, values)
         return values
 
-    def matrix(self) -> sparse.csr_array:
-        return self._assemble().copy()
+    def matrix(self, weight: float = 1.0) -> sparse.csr_array:
+        matrix = self._assemble().copy()
+        matrix.data *= weight
+        return matrix
 
     def _assemble(self) -> sparse.csr_array:
         """The next assembly overwrites it."""

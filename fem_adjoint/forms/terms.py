@@ -182,5 +182,5 @@ class IntegralTerms(Terms):
         return sum(others, first)
 
     def matrix(self, weights: Array) -> sparse.csr_array:
-        first, *others = (weights[i] * integral.matrix() for i, integral in self._integrals.items())
+        first, *others = (integral.matrix(weights[i]) for i, integral in self._integrals.items())
         return sum(others, first)

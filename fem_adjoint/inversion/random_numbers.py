@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
 from fem_adjoint.inversion.vectors import Array, Indices
 
@@ -24,6 +23,8 @@ def uniform(stream: Stream, keys: Indices) -> Array:
 
 def normal(stream: Stream, keys: Indices, draws: range) -> Array:
     """Independent standard normal values, (draws × keys)."""
+    from scipy.special import ndtri  # Slow to import, and most commands draw nothing.
+
     return ndtri([uniform((*stream, draw), keys) for draw in draws]).reshape(len(draws), len(keys))
 
 

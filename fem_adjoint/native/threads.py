@@ -4,6 +4,7 @@ There are as many as BLAS may use. That follows the processor affinity, ``OMP_NU
 limit that ``parallel.share_cores`` sets under MPI. Callers cut their work so that no digit depends on the number.
 """
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -45,10 +46,34 @@ def in_turn[T](tasks: Iterable[Callable[[], T]]) -> list[T]:
 
 @contextmanager
 def team(count: int) -> Iterator[Run]:
-    """So many threads, which end with the block. Tasks must not call MPI, PETSc or DOLFINx."""
+    """So many threads, with the caller's. The others end with the block. Tasks must not call MPI, PETSc or DOLFINx."""
     if count == 1:
         yield in_turn
         return
+
+    def run[T](tasks: Iterable[Callable[[], T]]) -> list[T]:
+        waiting, results = deque(enumerate(tasks)), dict[int, T]()
+
+        def work() -> None:
+            try:
+                while (taken := _next_of(waiting)) is not None:
+                    results[taken[0]] = taken[1]()
+            finally:
+                waiting.clear()  # After a failure, the others stop too.
+
+        others = [pool.submit(work) for _ in range(min(count, len(waiting)) - 1)]
+        work()
+        for each in others:
+            each.result()
+        return [results[number] for number in range(len(results))]
+
     # Under OpenMP the limit is each thread's own.
-    with serial_blas(), ThreadPoolExecutor(count, initializer=serial_blas) as pool:
-        yield lambda tasks: [future.result() for future in [pool.submit(task) for task in tasks]]
+    with serial_blas(), ThreadPoolExecutor(count - 1, initializer=serial_blas) as pool:
+        yield run
+
+
+def _next_of[T](waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None

@@ -114,7 +114,7 @@ class LinearSolver:
         self._drop_backend()
         self.symmetric = symmetric
         traits = Traits(
-            self.matrix.petsc.getSize()[0],
+            self.comm.allreduce(self.matrix.size),
             self._dimension,
             symmetric,
             positive_diagonal and not self._indefinite,
@@ -244,9 +244,9 @@ class LinearSolver:
         mixed = mixtures @ right
         # A product that is not finite could not be told from a solve that failed.
         at_once = then is not None and self.solves_in_strips and np.isfinite(then.data).all()
-        if at_once and self._all_balance(mixed, map(self._backend_solve, mixed), transpose):
-            products = self._backend.solve(right, then)
-            if np.isfinite(mixtures @ products).all():
+        if at_once:
+            products, answers = self._backend.products(right, then, mixed)
+            if products is not None and self._all_balance(mixed, answers, transpose):
                 return products
         answer = self._backend_solve(right, transpose)
         if not self._all_balance(mixed, mixtures @ answer, transpose):

@@ -67,8 +67,8 @@ class Matrix:
 
     def __init__(self, comm: MPI.Intracomm, rows: sparse.csr_array, components: NDArray[np.intp] | None) -> None:
         self.comm, self.size, self._pattern = comm, rows.shape[0], _pattern(rows)
-        self._petsc = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=(*self._pattern, rows.data), comm=comm)
-        self._input, self._output = self._petsc.createVecs()
+        self._shape, self._petsc = rows.shape, PETSc.Mat()
+        self._take(rows.data)
         self.components = Components(comm, self.size, components)
         self._absolute: Any = None
         self._measure(rows)
@@ -85,8 +85,12 @@ class Matrix:
         return True
 
     def _take(self, values: Array) -> None:
-        self._petsc.setValuesCSR(*self._pattern, values)
-        self._petsc.assemble()
+        if self._petsc:
+            self._petsc.setValuesCSR(*self._pattern, values)
+            self._petsc.assemble()
+        else:
+            self._petsc.createAIJ((self._shape, self._shape), csr=(*self._pattern, values), comm=self.comm)
+            self._input, self._output = self._petsc.createVecs()
 
     def flush(self) -> None:
         """Bring PETSc's matrix up to date, for a solver that holds it. This class never lets it fall behind."""

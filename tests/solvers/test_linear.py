@@ -102,9 +102,10 @@ def resident_bytes():
 def test_memory_is_flat_over_200_gradients():
     model = conduction(cells=48)
     m, v, sizes = model.unknowns.values, random_vector(model), []
-    for step in range(220):
-        model.solve(m + 1e-3 * step * v).gradient()
-        sizes += [resident_bytes()] if step in (19, 219) else []
+    # At call 217 a small model loads its batches of cells, once, so the count starts after that.
+    for step in range(430):
+        model.solve(m + 5e-4 * step * v).gradient()
+        sizes += [resident_bytes()] if step in (229, 429) else []
     # One field kept for each gradient would add 3.8 MB.
     assert sizes[1] - sizes[0] < 1.5e6
 

@@ -40,7 +40,9 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    """With either decimal mark."""
+    text = cell.strip() if cell.isascii() else cell.strip().translate(_MINUS)
+    return isinstance(cell, Stored) or bool(_GRAMMAR["."].fullmatch(text) or _GRAMMAR[","].fullmatch(text))
 
 
 def is_missing(cell: str) -> bool:

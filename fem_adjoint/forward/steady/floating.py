@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from fem_adjoint.forms.layout import Layout
 
@@ -13,7 +12,7 @@ from fem_adjoint.forms.layout import Layout
 def pieces_of(local: sparse.csr_array) -> NDArray[np.int32]:
     """The piece that each entry is in, of those that the pattern of a local matrix connects."""
     # The cells' pattern is symmetric, so its strong components are the pieces, and SciPy need not transpose it.
-    return connected_components(local, connection="strong")[1]
+    return sparse.csgraph.connected_components(local, connection="strong")[1]
 
 
 def has_floating_piece(piece: NDArray[np.int32], layout: Layout, anchored: NDArray[np.bool_]) -> bool:

@@ -182,7 +182,9 @@ class SteadyLinearisation(Linearisation):
 
     @cached_property
     def _minus_Bt(self) -> sparse.csr_array:
-        return -self.B(0).T.tocsr()
+        transposed = self.B(0).T.tocsr(copy=True)
+        transposed.data *= -1
+        return transposed
 
     def field_change(self, experiment: int, change: Array) -> Array:
         return self._field_change(-multiply(self.B(experiment), change), change)

@@ -63,5 +63,5 @@ void solve_vector(const Blas *blas, const Fronts *fronts, const double *panels, 
 void solve_strip(const Fronts *fronts, const double *panels, double *strip, int width);
 
 void fill_strip(const double *rows, int count, int size, const int *rank, double *strip, int width);
-void multiply_strip(const Matrix *matrix, const double *strip, int width, double *result, const int64_t *places,
-                    int count);
+int multiply_strip(const Matrix *matrix, const double *strip, int width, double *result, const int64_t *places,
+                   int count);

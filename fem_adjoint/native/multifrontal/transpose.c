@@ -15,10 +15,10 @@ void fill_strip(const double *rows, int count, int size, const int *rank, double
     }
 }
 
-INLINED void multiply_bands(int span, const Matrix *matrix, const Lanes *strip, double *result, const int64_t *places,
-                            int count)
+INLINED int multiply_bands(int span, const Matrix *matrix, const Lanes *strip, double *result, const int64_t *places,
+                           int count)
 {
-    Lanes band[BAND][WIDE / LANES];
+    Lanes band[BAND][WIDE / LANES], zeros = {0}; /* until they meet a number that is not finite */
     int height = matrix->height, last = matrix->starts[height] - 1;
     for (int top = 0; top < height; top += BAND) {
         int rows = least(height - top, BAND);
@@ -31,18 +31,21 @@ INLINED void multiply_bands(int span, const Matrix *matrix, const Lanes *strip, 
                 for (int k = 0; k < span; k += 8 / LANES) __builtin_prefetch(later + k);
                 for (int k = 0; k < span; k++) sums[k] += matrix->values[entry] * source[k];
             }
-            for (int k = 0; k < span; k++) band[i][k] = sums[k];
+            for (int k = 0; k < span; k++) band[i][k] = sums[k], zeros += 0 * sums[k];
             for (int k = i % 8; k < count; k += 8) __builtin_prefetch(result + places[k] * height + top + i, 1, 2);
         }
         for (int k = 0; k < count; k++)
             for (int i = 0; i < rows; i++) result[places[k] * height + top + i] = ((double *)band[i])[k];
     }
+    int finite = 1;
+    for (int k = 0; k < LANES; k++) finite &= zeros[k] == 0;
+    return finite;
 }
 
-/* The matrix times vector k of the strip becomes row places[k] of `result`. */
-void multiply_strip(const Matrix *matrix, const double *strip, int width, double *result, const int64_t *places,
-                    int count)
+/* The matrix times vector k of the strip becomes row places[k] of `result`. Returns whether all is finite. */
+int multiply_strip(const Matrix *matrix, const double *strip, int width, double *result, const int64_t *places,
+                   int count)
 {
-    if (width == WIDE) multiply_bands(WIDE / LANES, matrix, (const Lanes *)strip, result, places, count);
-    else multiply_bands(NARROW / LANES, matrix, (const Lanes *)strip, result, places, count);
+    if (width == WIDE) return multiply_bands(WIDE / LANES, matrix, (const Lanes *)strip, result, places, count);
+    return multiply_bands(NARROW / LANES, matrix, (const Lanes *)strip, result, places, count);
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -45,8 +46,8 @@ class Cholesky:
         if not (0 < matrix.nnz < 2**30 and blas.takes_plain_ints() and available()):
             return None
         pattern = _symmetric_pattern(matrix)
-        places = None if points is None else points()
-        if places is not None and (order := by_planes(pattern, places)) is not None:
+        places, threads = None if points is None else points(), thread_count() if matrix.nnz >= THREADED else 1
+        if places is not None and (order := by_planes(pattern, places, threads)) is not None:
             return cls(matrix, pattern, order, "planes")
         return None if (order := by_metis(pattern)) is None else cls(matrix, pattern, order, "METIS")
 
@@ -64,15 +65,34 @@ class Cholesky:
 
     def solve(self, right: Array | sparse.csr_array, then: sparse.csr_array | None = None) -> Array:
         """For one vector, or for each row. Rows that are multiplied by ``then`` are never held whole."""
-        fronts = self._fronts
+        if right.ndim == 2:
+            return solve_in_strips(self._fronts, self._panels, self._checked(right), then, self._threads())[0]
+        with self._serial_blas():
+            answer = self._solve_vector(self._checked(right))
+        return answer if then is None else then @ answer
+
+    def products(
+        self, right: Array | sparse.csr_array, then: sparse.csr_array, tests: Array
+    ) -> tuple[Array | None, list[Array]]:
+        """``solve(right, then)``, or None if it is not finite; and the solution for each row of ``tests``."""
+        alongside = [partial(self._solve_vector, each) for each in tests]
+        threads = self._threads()  # before BLAS is held to one
+        with self._serial_blas():
+            products, finite, answers = solve_in_strips(
+                self._fronts, self._panels, self._checked(right), then, threads, alongside
+            )
+        return products if finite else None, answers
+
+    def _checked(self, right: Array | sparse.csr_array) -> Array | sparse.csr_array:
         if right.shape[-1] != self._size:
             raise ValueError(f"the matrix has {self._size} rows, and the right-hand side {right.shape[-1]}")
-        if right.ndim == 2:
-            return solve_in_strips(fronts, self._panels, right, then, self._threads())
+        return right
+
+    def _solve_vector(self, right: Array) -> Array:
+        fronts = self._fronts
         vector = np.asarray(right, np.float64).take(fronts.order)
-        with self._serial_blas():
-            call("solve_vector", blas.routines(), fronts, self._panels, vector, np.empty(fronts.tallest))
-        return vector.take(fronts.rank) if then is None else then @ vector.take(fronts.rank)
+        call("solve_vector", blas.routines(), fronts, self._panels, vector, np.empty(fronts.tallest))
+        return vector.take(fronts.rank)
 
 
 def _symmetric_pattern(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """An order of elimination that keeps the factor sparse: nested dissection, by planes or by METIS."""
 
 import zlib
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fem_adjoint.forms.layout import Array
+from fem_adjoint.native.threads import team
 from fem_adjoint.solvers.multifrontal.fronts import Indices
 
 # A sum over wavenumbers has many operators of one pattern. Any order of the right length gives the right answer, so a
@@ -44,16 +46,17 @@ def _search(pattern: sparse.csr_array) -> Indices:
     return order
 
 
-def by_planes(pattern: sparse.csr_array, points: Array) -> Indices | None:
+def by_planes(pattern: sparse.csr_array, points: Array, threads: int = 1) -> Indices | None:
     """For points on a rectangular grid, however it is spaced; None for others.
 
     There the planes are about as good as the separators that METIS finds, and take no search.
     """
-    layers = [_layers(axis) for axis in points.T]
-    counts = [int(each.max()) + 1 for each in layers]
-    if np.prod(counts, dtype=float) > 2 * len(points):
-        return None
-    cuts = [_cuts(pattern, each) for each in layers]
+    with team(threads) as run:
+        layers = run(partial(_layers, axis) for axis in points.T)
+        counts = [int(each.max()) + 1 for each in layers]
+        if np.prod(counts, dtype=float) > 2 * len(points):
+            return None
+        cuts = run(partial(_cuts, pattern, each) for each in layers)
     if any(8 * len(each) < count - 4 for each, count in zip(cuts, counts, strict=True)):
         return None
     # Each halving, of whichever axis is then the longest, adds a digit: 0 below the plane, 1 above it, 2 on it.
@@ -72,7 +75,7 @@ def by_planes(pattern: sparse.csr_array, points: Array) -> Indices | None:
 
 def _layers(coordinates: Array) -> Indices:
     """The number of each value among the distinct ones, which differ by more than rounding."""
-    ordered = np.sort(coordinates)
+    ordered = np.unique(coordinates)
     rounding = 1e-12 * np.abs(ordered[[0, -1]]).max()
     return np.searchsorted(ordered[:-1][np.diff(ordered) > rounding], coordinates).astype(np.int32)
 

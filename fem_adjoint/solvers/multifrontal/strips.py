@@ -1,6 +1,7 @@
 """Many right-hand sides, a strip at a time. A thread's one small array holds each strip from loads to product."""
 
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,9 +15,15 @@ from fem_adjoint.solvers.multifrontal.native import call, library
 
 
 def solve_in_strips(
-    fronts: Fronts, panels: Array, right: Array | sparse.csr_array, then: sparse.csr_array | None, threads: int
-) -> Array:
-    """The solution for each row of ``right``, or the matrix ``then`` times it."""
+    fronts: Fronts,
+    panels: Array,
+    right: Array | sparse.csr_array,
+    then: sparse.csr_array | None,
+    threads: int,
+    alongside: Sequence[Callable[[], Array]] = (),
+) -> tuple[Array, bool, list[Array]]:
+    """The solution for each row of ``right``, or the matrix ``then`` times it; whether that is finite; and the results
+    of other work, which the same threads do ``alongside``."""
     (count, size), rank = right.shape, fronts.rank
     narrow, wide = map(library().constant, ("NARROW", "WIDE"))
     then = sparse.eye_array(size, format="csr") if then is None else then
@@ -26,22 +33,23 @@ def solve_in_strips(
     matrix = Struct(library(), "Matrix", height=then.shape[0], starts=starts, columns=rank[then.indices], values=values)
     right = right if isinstance(right, np.ndarray) else right.tocsr()
     sequence, fill = _dense_loads(right, rank) if isinstance(right, np.ndarray) else _sparse_loads(right, rank)
-    result, firsts = np.empty((count, then.shape[0])), range(0, count, wide)
-    threads = max(1, min(threads, len(firsts)))
+    result, rooms, finite = np.empty((count, then.shape[0])), threading.local(), list[int]()
 
-    def solve(share: range) -> None:
-        room = aligned_empty(size * (wide if count > narrow else narrow))
-        for first in share:
-            places = sequence[first : first + wide]
-            width = wide if len(places) > narrow else narrow
-            strip = room[: size * width].reshape(size, width)
-            fill(first, len(places), strip)
-            call("solve_strip", fronts, panels, strip, width)
-            call("multiply_strip", matrix, strip, width, result, places, len(places))
+    def solve(first: int) -> Array:
+        if not hasattr(rooms, "own"):
+            rooms.own = aligned_empty(size * (wide if count > narrow else narrow))
+        places = sequence[first : first + wide]
+        width = wide if len(places) > narrow else narrow
+        strip = rooms.own[: size * width].reshape(size, width)
+        fill(first, len(places), strip)
+        call("solve_strip", fronts, panels, strip, width)
+        finite.append(call("multiply_strip", matrix, strip, width, result, places, len(places)))
+        return result
 
-    with team(threads) as run:
-        run(partial(solve, firsts[each::threads]) for each in range(threads))
-    return result
+    strips = [partial(solve, first) for first in range(0, count, wide)]
+    with team(max(1, min(threads, len(strips) + len(alongside)))) as run:
+        others = run([*strips, *alongside])[len(strips) :]
+    return result, all(finite), others
 
 
 # The order in which to take the rows, and what puts so many of them, from a place in that order, into a strip.
