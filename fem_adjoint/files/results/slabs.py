@@ -7,6 +7,7 @@ with MPI, and a full disk is met before any work is done.
 import os
 import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from errno import ENOSPC
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from fem_adjoint.parallel import on_root, together
 
 Shapes = Mapping[str, tuple[tuple[int, ...], type]]
+_MOST_CACHED = 2**22  # bytes
 
 
 class StableRange:
@@ -54,7 +56,7 @@ class SlabFile:
         self._world, self._shapes, self._failure = world, shapes, list[OSError]()
         self._offsets = on_root(world, partial(_lay_out, path, shapes, attributes))
         with together(world):
-            self._file = os.open(path, os.O_WRONLY)
+            self._file, self._cached = os.open(path, os.O_WRONLY), 0
 
     def write(self, name: str, first: int, values: NDArray[Any]) -> None:
         """Write values from this place in the flattened dataset."""
@@ -68,6 +70,12 @@ class SlabFile:
                 left, offset = left[written:], offset + written
         except OSError as error:
             self._failure.append(error)
+        self._cached += array.nbytes
+        if self._cached >= _MOST_CACHED and hasattr(os, "posix_fadvise"):
+            # Send the pages on their way, so that the system uses them again instead of touching fresh memory.
+            self._cached = 0
+            with suppress(OSError):
+                os.posix_fadvise(self._file, 0, 0, os.POSIX_FADV_DONTNEED)
 
     def write_entries(self, name: str, order: StableRange, owned: NDArray[Any]) -> None:
         """Write an array with a row for each owned entry. Collective on the mesh."""
