@@ -17,12 +17,15 @@ from fem_adjoint.domain.points import CellPoints
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import is_zero, own_quadrature
 from fem_adjoint.forms.expressions import as_expression
+from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.pointwise import PointExpression
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.parallel import together
 from fem_adjoint.values import holds_symbols, is_symbol, real_numbers
 
-_CELLS_AT_ONCE = 50_000
+_CELLS_AT_ONCE = 5_000
+# Just inside each corner, since a coefficient may vanish on a boundary.
+_INSET = 0.001
 _FINITE = "a finite number"
 
 
@@ -44,7 +47,7 @@ def require_positive(mesh: Mesh, coefficients: Mapping[str, Expr]) -> None:
     """Name a coefficient that is not above zero, and where. A tensor's least eigenvalue counts. Collective."""
     with together(mesh.comm):
         for name, coefficient in coefficients.items():
-            if not _surely_positive(coefficient):
+            if not _surely_positive(coefficient, mesh, _INSET):
                 _inspect(mesh, name, coefficient, "positive")
 
 
@@ -53,7 +56,7 @@ def require_mass(mesh: Mesh, coefficients: Mapping[str, Expr]) -> None:
     need = "positive at the nodes, or lumping gives them no mass (write a weight such as r in the coordinates)"
     with together(mesh.comm):
         for name, coefficient in coefficients.items():
-            if not _surely_positive(coefficient):
+            if not _surely_positive(coefficient, mesh, 0.0):
                 _inspect(mesh, name, coefficient, need, inset=0.0)
 
 
@@ -64,31 +67,40 @@ def require_finite(mesh: Mesh, coefficients: Mapping[str, Expr]) -> None:
             _inspect(mesh, name, coefficient, _FINITE)
 
 
-def _surely_positive(node: Expr) -> bool:
+def _surely_positive(node: Expr, mesh: Mesh, inset: float) -> bool:
     """Whether the expression's structure settles it, which saves a pass over the mesh."""
     if node.ufl_shape:
         return False
     if isinstance(node, nodes.Sum | nodes.Product | nodes.Division | nodes.Sqrt):
-        return all(map(_surely_positive, node.ufl_operands))
+        return all(_surely_positive(each, mesh, inset) for each in node.ufl_operands)
     if isinstance(node, nodes.Power):
-        return _surely_positive(node.ufl_operands[0])
+        return _surely_positive(node.ufl_operands[0], mesh, inset)
     if isinstance(node, fem.Constant) or (isinstance(node, fem.Function) and _has_positive_basis(node.ufl_element())):
         return bool((storage(node) > 0).all())
+    if isinstance(node, fem.Function) and node.function_space.mesh is mesh and _is_lagrange(node.ufl_element()):
+        table = node.function_space.element.basix_element.tabulate(0, _samples(mesh, inset))[0, :, :, 0]
+        values = storage(node)
+        return bool((values > 0).all() and (values[node.function_space.dofmap.list] @ table.T > 0).all())
     return isinstance(node, nodes.Exp) or (isinstance(node, nodes.ScalarValue) and float(node) > 0)
 
 
+def _is_lagrange(element: AbstractFiniteElement) -> bool:
+    return bool(element.element_family == basix.ElementFamily.P)
+
+
 def _has_positive_basis(element: AbstractFiniteElement) -> bool:
-    lagrange = element.element_family == basix.ElementFamily.P
-    return bool(lagrange and (element.degree == 0 or (element.degree == 1 and not element.discontinuous)))
+    return _is_lagrange(element) and (element.degree == 0 or (element.degree == 1 and not element.discontinuous))
 
 
-def _inspect(mesh: Mesh, name: str, coefficient: Expr, need: str, inset: float = 0.001) -> None:
+def _samples(mesh: Mesh, inset: float) -> Array:
+    """The reference cell's centre, and its corners moved towards that."""
     corners = basix.geometry(mesh.basix_cell())
     centre = corners.mean(axis=0)
-    # Just inside each corner, since a coefficient may vanish on a boundary.
-    samples = np.vstack([centre, corners + inset * (centre - corners)])
-    if (rule := own_quadrature(coefficient)) is not None:
-        samples = rule[0]
+    return np.vstack([centre, corners + inset * (centre - corners)])
+
+
+def _inspect(mesh: Mesh, name: str, coefficient: Expr, need: str, inset: float = _INSET) -> None:
+    samples = _samples(mesh, inset) if (rule := own_quadrature(coefficient)) is None else rule[0]
     expression, owned = PointExpression(coefficient), mesh.topology.index_map(mesh.topology.dim).size_local
     for start in range(0, owned, _CELLS_AT_ONCE):
         some = np.arange(start, min(start + _CELLS_AT_ONCE, owned), dtype=np.int32)

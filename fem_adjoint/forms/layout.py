@@ -65,12 +65,16 @@ class Layout:
         """The local array with every rank's contribution added, in the ghosts too."""
         return self.spread(self.collect(local))
 
-    def sum_in_place(self, local: Array) -> None:
-        """As ``summed``, but it touches only the entries that ranks share."""
-        for places, values in self._exchange(local, self._ghosts, self._shared):
-            local[..., places] += values
-        for places, values in self._exchange(local, self._shared, self._ghosts):
-            local[..., places] = values
+    def sum_in_place(self, row: Array, order: NDArray[np.intp] | None = None) -> None:
+        """As ``summed``, but it touches only the entries that ranks share. ``order`` has the place of each entry."""
+        ghosts, shared = (
+            each if order is None else {rank: order[entries] for rank, entries in each.items()}
+            for each in (self._ghosts, self._shared)
+        )
+        for places, values in self._exchange(row, ghosts, shared):
+            row[places] += values
+        for places, values in self._exchange(row, shared, ghosts):
+            row[places] = values
 
     def _exchange(
         self, array: NDArray[Any], sent: dict[int, NDArray[Any]], received: dict[int, NDArray[Any]]

@@ -81,7 +81,7 @@ class Point:
         """vᵀ Gᵀ W G v, which takes no adjoint solve unless a whole field is observed."""
         if self.cost.model.data.has_field_misfit:
             return self.cost.vectors.dot(direction, self.gauss_newton(direction))
-        return self.cost.vectors.number(self.weights @ self.tangent(direction) ** 2)
+        return self.cost.vectors.number(float(self.weights @ self.tangent(direction) ** 2))
 
     def newton(self, direction: Array) -> Array:
         """Half the exact Hessian of the misfit, times v. An outlier's cost is linear."""

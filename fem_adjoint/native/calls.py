@@ -1,6 +1,7 @@
 """Passing NumPy arrays to compiled C."""
 
 import ctypes
+import math
 from types import ModuleType
 from typing import Any
 
@@ -46,7 +47,19 @@ class Struct:
 
 
 def aligned_empty(size: int) -> NDArray[np.float64]:
+    return _aligned(np.empty(size + _CACHE_LINE // 8), size)
+
+
+def aligned_zeros(*shape: int) -> NDArray[np.float64]:
+    return _aligned(np.zeros(math.prod(shape) + _CACHE_LINE // 8), math.prod(shape)).reshape(shape)
+
+
+def _aligned(room: NDArray[np.float64], size: int) -> NDArray[np.float64]:
     """NumPy's own arrays start part of the way along a cache line, so that each wide load would take two."""
-    room = np.empty(size + _CACHE_LINE // 8)
     start = -room.ctypes.data % _CACHE_LINE // 8
     return room[start : start + size]
+
+
+def clear(array: NDArray[np.float64]) -> None:
+    """Fill with zeros. NumPy leaves that to ``memset``, which is quicker, only for bytes."""
+    array.view(np.uint8).fill(0)

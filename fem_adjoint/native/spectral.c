@@ -1,13 +1,15 @@
 /* Explicit waves on spectral elements, by sum factorisation, with one cell in each vector lane.
 
    The caller defines DIM, N (nodes along an edge), COMPONENTS (1 for sound, DIM for a solid), whether the
-   cells are ALIGNED with the axes or DISTORTED, and SLOPES[N][N], the derivative of each basis function (column) at
-   each node (row) of the unit interval. Moduli hold the quadrature weight and the Jacobian's determinant, and are
-   shaped (batch, node, modulus, lane). */
+   cells are ALIGNED with the axes or DISTORTED, whether they form a LATTICE, and SLOPES[N][N], the derivative of each
+   basis function (column) at each node (row) of the unit interval. Moduli hold the quadrature weight and the
+   Jacobian's determinant, and are shaped (batch, node, modulus, lane). */
 
 enum { NODES = DIM == 2 ? N * N : N * N * N, MODULI = COMPONENTS == 1 ? 1 : 2 };
 /* A loop over nodes is unrolled only where a batch then stays in registers. */
 enum { UNROLLED = NODES <= 16 ? NODES : 1 };
+/* Moduli are read in bursts, so they are fetched this many Lanes ahead. */
+enum { AHEAD = (NODES > 32 ? 1 : 3) * NODES * MODULI };
 /* Unlike Lanes these are aligned, so that none on the stack straddles two cache lines. */
 typedef double Aligned __attribute__((vector_size(8 * LANES), may_alias));
 typedef Aligned Gradient[COMPONENTS][DIM][NODES];
@@ -50,24 +52,39 @@ INLINED void differentiate(int axis, int transposed, int adds, const Lanes *rest
         }
 }
 
-INLINED const int64_t *nodes_of(const Cells *cells, int64_t batch) { return cells->nodes + batch * NODES * LANES / 2; }
-
 /* Gathering and scattering are bound by the number of loads, and one load serves two lanes. */
-INLINED int64_t entry(const int64_t *restrict nodes, int node, int lane) {
-    const uint64_t both = nodes[(node * LANES + lane) / 2];
+INLINED int64_t entry(const Cells *cells, int64_t batch, int node, int lane) {
+    const uint64_t both = cells->nodes[(batch * NODES + node) * (LANES / 2) + lane / 2];
     return lane % 2 ? both >> 32 : (uint32_t)both;
 }
 
-INLINED void reference_gradient(const int64_t *restrict nodes, const double *restrict field, Gradient gradient) {
+INLINED int64_t first_entry(const Cells *cells, int64_t batch, int node, int c) {
+    return cells->nodes[batch] + cells->offsets[node] + c * cells->apart;
+}
+
+INLINED void reference_gradient(const Cells *cells, int64_t batch, const double *restrict field, Gradient gradient) {
     for (int c = 0; c < COMPONENTS; c++) {
         Aligned values[NODES];
         _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++) {
             Lanes value = {0};
-            EACH(lane, LANES) value[lane] = field[entry(nodes, node, lane) + c];
+            if (LATTICE) value = *(const Lanes *)(field + first_entry(cells, batch, node, c));
+            else EACH(lane, LANES) value[lane] = field[entry(cells, batch, node, lane) + c];
             values[node] = value;
         }
         EACH(axis, DIM) differentiate(axis, 0, 0, values, gradient[c][axis]);
     }
+}
+
+INLINED void scatter(const Cells *cells, int64_t batch, int c, const Aligned *values, double *restrict forces) {
+    if (LATTICE) {
+        _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
+            *(Lanes *)(forces + first_entry(cells, batch, node, c)) -= values[node];
+        return;
+    }
+    /* This puts the values in memory, from which a lane is cheaper to take than from a register. */
+    __asm__ volatile("" : : "r"(values) : "memory");
+    _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
+        EACH(lane, LANES) forces[entry(cells, batch, node, lane) + c] -= ((const double *)(values + node))[lane];
 }
 
 INLINED void inverse_at(const Cells *cells, int64_t batch, int node, Lanes *inverse) {
@@ -106,13 +123,13 @@ INLINED void prefetch(const Cells *cells, int64_t batch, const double *first, co
 
 INLINED void subtract_batch(const Cells *cells, int64_t batch, const double *moduli, int64_t moduli_batch,
                            const double *field, double *restrict forces) {
-    const int64_t *restrict nodes = nodes_of(cells, batch);
     Gradient gradient;
     prefetch(cells, batch, field, forces);
-    reference_gradient(nodes, field, gradient);
+    reference_gradient(cells, batch, field, gradient);
     for (int node = 0; node < NODES; node++) {
         const Lanes *modulus = (const Lanes *)moduli + (moduli_batch * NODES + node) * MODULI;
         Lanes slope[COMPONENTS][DIM], inverse[DIM * DIM], stress[COMPONENTS][DIM];
+        EACH(k, MODULI) __builtin_prefetch(modulus + AHEAD + k);
         inverse_at(cells, batch, node, inverse);
         if (ALIGNED && COMPONENTS == 1) {
             EACH(j, DIM) gradient[0][j][node] *= modulus[0] * (inverse[j * DIM + j] * inverse[j * DIM + j]);
@@ -130,10 +147,7 @@ INLINED void subtract_batch(const Cells *cells, int64_t batch, const double *mod
     for (int c = 0; c < COMPONENTS; c++) {
         Aligned values[NODES];
         EACH(axis, DIM) differentiate(axis, 1, axis > 0, gradient[c][axis], values);
-        /* This puts the values in memory, from which a lane is cheaper to take than from a register. */
-        __asm__ volatile("" : : "r"(values) : "memory");
-        _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
-            EACH(lane, LANES) forces[entry(nodes, node, lane) + c] -= ((const double *)(values + node))[lane];
+        scatter(cells, batch, c, values, forces);
     }
 }
 
@@ -144,22 +158,25 @@ void subtract_forces(const Cells *cells, const double *moduli, const double *fie
     set_mode(mode);
 }
 
-INLINED void solve_coupled(const Step *step, const double *before, double *row) {
+INLINED void solve_coupled(const Step *step, int64_t apart, const double *before, double *row) {
     for (int64_t k = 0; k < step->coupled_count; k++) {
-        const int64_t start = (int64_t)step->coupled[k] * COMPONENTS, block = k * COMPONENTS * COMPONENTS;
+        const int64_t start = step->coupled[k], block = k * COMPONENTS * COMPONENTS;
         double right[COMPONENTS];
         EACH(i, COMPONENTS) {
-            right[i] = row[start + i];
-            row[start + i] = 0;
-            EACH(j, COMPONENTS) right[i] -= step->coupled_far[block + i * COMPONENTS + j] * before[start + j];
+            right[i] = row[start + i * apart];
+            row[start + i * apart] = 0;
+            EACH(j, COMPONENTS) right[i] -= step->coupled_far[block + i * COMPONENTS + j] * before[start + j * apart];
         }
         EACH(i, COMPONENTS) EACH(j, COMPONENTS)
-            row[start + i] += step->coupled_inverse[block + i * COMPONENTS + j] * right[j];
+            row[start + i * apart] += step->coupled_inverse[block + i * COMPONENTS + j] * right[j];
     }
 }
 
 /* Takes `count` steps from row `first` of the window. K has no fixed rows going forward, and no fixed columns back. */
-void step_rows(const Cells *cells, const Step *step, double *window, int64_t first, int64_t count, int backward) {
+void step_rows(const Cells *given, const Step *rule, double *window, int64_t first, int64_t count, int backward) {
+    /* These copies stay in registers, since no store to a field can reach them. */
+    const Cells own_cells = *given, *cells = &own_cells;
+    const Step own_step = *rule, *step = &own_step;
     const uint64_t mode = get_mode();
     const int64_t size = cells->size, onward = backward ? -size : size;
     const double *restrict inverse = step->inverse, *restrict near = step->near, *restrict far = step->far;
@@ -175,17 +192,15 @@ void step_rows(const Cells *cells, const Step *step, double *window, int64_t fir
         for (int64_t batch = 0, i = 0; batch <= cells->batches; batch++) {
             const int64_t end = cells->finished[batch];
 #define AT(array) (*(Lanes *)(array + i))
-            if (step->plain[batch])
-                for (; i + LANES <= end; i += LANES) AT(row) = AT(inverse) * AT(row) + (2 * AT(last) - AT(before));
-            else
-                for (; i + LANES <= end; i += LANES)
-                    AT(row) = AT(inverse) * (AT(row) - AT(near) * AT(last) - AT(far) * AT(before));
+            for (; i + LANES <= end; i += LANES)
+                if (step->plain[i / LANES]) AT(row) = AT(inverse) * AT(row) + (2 * AT(last) - AT(before));
+                else AT(row) = AT(inverse) * (AT(row) - AT(near) * AT(last) - AT(far) * AT(before));
             if (batch < cells->batches) subtract_batch(cells, batch, step->moduli, step->alike[batch], last, row);
         }
         for (int64_t i = size - size % LANES; i < size; i++)
             row[i] = inverse[i] * (row[i] - near[i] * last[i] - far[i] * before[i]);
         for (int64_t k = 0; k < step->fixed_count; k++) masked[step->fixed[k]] = step->held[k];
-        solve_coupled(step, before, row);
+        solve_coupled(step, cells->apart, before, row);
     }
     set_mode(mode);
 }
@@ -199,11 +214,12 @@ void correlate_strains(const Cells *cells, int64_t rows, const double *adjoint, 
         for (int64_t batch = 0; batch < cells->batches; batch++) {
             Gradient left, right;
             prefetch(cells, batch, adjoint + row * cells->size, field + row * cells->size);
-            reference_gradient(nodes_of(cells, batch), adjoint + row * cells->size, left);
-            reference_gradient(nodes_of(cells, batch), field + row * cells->size, right);
+            reference_gradient(cells, batch, adjoint + row * cells->size, left);
+            reference_gradient(cells, batch, field + row * cells->size, right);
             for (int node = 0; node < NODES; node++) {
                 Lanes a[COMPONENTS][DIM], b[COMPONENTS][DIM], inverse[DIM * DIM], work = {0};
                 Lanes *sum = (Lanes *)sums + (batch * NODES + node) * MODULI;
+                EACH(k, MODULI) __builtin_prefetch(sum + AHEAD + k, 1);
                 inverse_at(cells, batch, node, inverse);
                 in_space(left, node, inverse, a);
                 in_space(right, node, inverse, b);

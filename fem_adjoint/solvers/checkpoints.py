@@ -13,6 +13,7 @@ import numpy as np
 
 from fem_adjoint.errors import InputError
 from fem_adjoint.forms.layout import Array
+from fem_adjoint.native.calls import aligned_zeros, clear
 
 # Fills a window, which starts at the given row, from the rows before it.
 Advance = Callable[[Array, int], None]
@@ -21,6 +22,11 @@ Key = tuple[Hashable, int]
 
 # How many windows a gradient has in use at once.
 _WORKING_WINDOWS = 6
+
+
+def least_fields(depth: int) -> int:
+    """How many a budget must hold, if a step reads ``depth`` earlier rows."""
+    return (depth + 1) * _WORKING_WINDOWS + depth
 
 
 class Histories:
@@ -40,7 +46,7 @@ class Histories:
         single: bool = False,
         shortest: int = 32,
     ) -> None:
-        fields, least = int(min(budget / (8 * widest), 2**60)), (depth + 1) * _WORKING_WINDOWS + depth
+        fields, least = int(min(budget / (8 * widest), 2**60)), least_fields(depth)
         if fields < least:
             raise InputError(
                 f"a memory budget of {budget:.3g} bytes is too small to step in time; "
@@ -59,7 +65,7 @@ class Histories:
     @contextmanager
     def _buffer(self) -> Iterator[Array]:
         """One window that starts from rest. Windows are used again, since fresh memory is slow to touch."""
-        buffer = self._idle.pop() if self._idle else np.empty((self._length + self._depth, self.width))
+        buffer = self._idle.pop() if self._idle else aligned_zeros(self._length + self._depth, self.width)
         buffer[: self._depth] = 0
         try:
             yield buffer
@@ -111,7 +117,8 @@ class Histories:
             spare = self._stored.popitem()[1]
         if spare is not None and spare.dtype == kind:
             return spare
-        return np.zeros((1, self.rows + self._depth, width), kind)
+        shape = 1, self.rows + self._depth, width
+        return aligned_zeros(*shape) if kind is np.float64 else np.zeros(shape, kind)
 
     def _compressing(self, advance: Advance, key: Key) -> Windows:
         """A new run in double precision, stored as it goes. Each row is scaled by a power of 2, which ends the row."""
@@ -169,14 +176,14 @@ class Histories:
             yield from self._from_checkpoints(advance, fields)
         else:
             with self.reserved(fields):
-                run = self._fill(np.zeros((fields, self.rows + self._depth, self.width)), advance)
+                run = self._fill(aligned_zeros(fields, self.rows + self._depth, self.width), advance)
                 yield from ((first, run[:, first : last + self._depth]) for first, last in reversed(self.spans))
 
     def _from_checkpoints(self, advance: Advance, fields: int) -> Windows:
         """The binomial schedule, which recomputes the fewest windows for the checkpoints that fit."""
         from checkpoint_schedules import Copy, EndReverse, Forward, Move, MultistageCheckpointSchedule, Reverse
 
-        buffer = np.zeros((fields, self._length + self._depth, self.width))
+        buffer = aligned_zeros(fields, self._length + self._depth, self.width)
         state, saved = buffer[:, : self._depth].copy(), {}
         for action in MultistageCheckpointSchedule(len(self.spans), max(1, self._room // (self._depth * fields)), 0):
             if isinstance(action, Forward):
@@ -200,5 +207,5 @@ class Histories:
             for first, last in reversed(self.spans):
                 window = buffer[: last - first + self._depth]
                 window[-self._depth :] = buffer[: self._depth]
-                window[: -self._depth] = 0
+                clear(window[: -self._depth])
                 yield first, window

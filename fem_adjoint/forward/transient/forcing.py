@@ -9,6 +9,7 @@ import scipy.sparse as sparse
 
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.transient.inputs import Input
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.paths import Path, PathSignal
 from fem_adjoint.solvers.schemes import Timeline
 from fem_adjoint.unknowns.vector import Unknowns
@@ -20,9 +21,10 @@ _KEPT_VALUES = 2**20
 class Forcing:
     """``rows`` are rows of a run, from row ``first`` on. Model vectors here are local."""
 
-    def __init__(self, given: Input, scheme: Timeline, unknowns: Unknowns) -> None:
+    def __init__(self, given: Input, scheme: Timeline, unknowns: Unknowns, order: RowOrder) -> None:
         self.name, self.signal, self._unknowns = given.name, given.signal, unknowns
-        self._placement, self._shots = given.place()
+        placement, self._shots = given.place()
+        self._placement = placement.in_order(order)
         times, weights = scheme.times, given.weights(scheme)
         self._times, self._weights = times, weights
         if not self.signal.varies:
@@ -94,10 +96,10 @@ class Forcing:
 class MovingForcing(Forcing):
     """Point sources that move. Their signal has one "time", whose items are those of all the times of the run."""
 
-    def __init__(self, given: Input, scheme: Timeline, unknowns: Unknowns) -> None:
+    def __init__(self, given: Input, scheme: Timeline, unknowns: Unknowns, order: RowOrder) -> None:
         self._path: Path = cast(PathSignal, given.signal).points
         self._located = self._path.locate(scheme.times)
-        super().__init__(replace(given, signal=self._path.at_rest), scheme, unknowns)
+        super().__init__(replace(given, signal=self._path.at_rest), scheme, unknowns, order)
         self._moving, self._run_times, self.kept = given.signal, scheme.times, True
         self._when = np.repeat(self._located.when, self._placement.items // max(len(self._located.when), 1))
         self._entering = given.weights(scheme)[:, self._when]
@@ -126,5 +128,5 @@ class MovingForcing(Forcing):
         return self._in_shot(felt * self._shares, shot) @ self._slopes
 
 
-def forcing_of(given: Input, scheme: Timeline, unknowns: Unknowns) -> Forcing:
-    return (MovingForcing if isinstance(given.signal, PathSignal) else Forcing)(given, scheme, unknowns)
+def forcing_of(given: Input, scheme: Timeline, unknowns: Unknowns, order: RowOrder) -> Forcing:
+    return (MovingForcing if isinstance(given.signal, PathSignal) else Forcing)(given, scheme, unknowns, order)

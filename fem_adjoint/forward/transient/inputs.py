@@ -26,6 +26,7 @@ from fem_adjoint.errors import InputError
 from fem_adjoint.forms.calculus import is_zero
 from fem_adjoint.forms.layout import Array, Layout, unroll
 from fem_adjoint.forms.pointwise import PointExpression
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.paths import Path, PathSignal
 from fem_adjoint.forward.transient.signals import FormSignal, Signal, Stored
 from fem_adjoint.solvers.schemes import Timeline
@@ -42,6 +43,10 @@ class Placement:
         self.support: Any = used if 4 * len(used) < matrix.shape[1] else slice(None)
         self.matrix = matrix if isinstance(self.support, slice) else matrix[:, self.support]
         self._transposed = self.matrix.T
+
+    def in_order(self, order: RowOrder) -> "Placement":
+        """On the rows of a run."""
+        return self if order.places is None else Placement(order.acting(self.whole))
 
     def spread(self, amounts: Array) -> Array:
         """From (row, item) to (row, column of the support)."""

@@ -116,7 +116,7 @@ def _add_field(
     """(∂h/∂m, u) − (λ, ∂𝒰/∂m u)."""
     if (stations := runs.slopes.stations) is not None:
         mine = np.flatnonzero(stations.rows == station)
-        block += (weights @ field[2:, stations.columns[mine]]) @ stations.slopes[mine]
+        block += (weights @ runs.order.local(field[2:], stations.columns[mine])) @ stations.slopes[mine]
     involved = np.flatnonzero(np.diff(weights.indptr))
     steps = int(weights.indices.max(initial=0)) - 1
     if steps > 0:
@@ -135,8 +135,8 @@ def _convolved(runs: LinearRuns, order: int, tensor: Tensor, delayed: Array, win
         (rows, left), (dofs, right) = (
             np.unique(each[some], return_inverse=True) for each in (tensor.rows, tensor.columns)
         )
-        products = fft.rfft(delayed[:, rows].T, length)[left]
-        products *= fft.rfft(runs.scheme.derivative(order, window[:, dofs], 2).T, length)[right]
+        products = fft.rfft(runs.order.local(delayed, rows).T, length)[left]
+        products *= fft.rfft(runs.scheme.derivative(order, runs.order.local(window, dofs), 2).T, length)[right]
         slopes = tensor.slopes[some]
         columns = np.unique(slopes.indices).astype(np.intp)
         spectra = slopes[:, columns].T @ np.ascontiguousarray(products).view(np.float64)

@@ -64,7 +64,7 @@ class LinearRuns(Runs):
 
     def impulse_response(self, station: int) -> Array:
         """The adjoint field of a station's last sample, as one backward window."""
-        window = np.zeros((self.scheme.rows + 2, self.system.layout.local))
+        window = np.zeros((self.scheme.rows + 2, self.order.width))
         self.H.add(window[-3:-2], 1.0 * (np.arange(self.H.items) == station)[None])
         self.system.runs["adjoint"] += 1
         self.stepper.backward(window, 0)

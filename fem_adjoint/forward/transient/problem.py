@@ -60,13 +60,13 @@ class ProblemInTime(Problem):
         else:
             self.system, self.inputs, self.clock = like.system, like.inputs, like.clock
         self._shape: int = like._shape if like else zlib.crc32(self.mesh.geometry.x)
-        fixed, scheme = self.system.fixed, self.system.scheme
-        width, widest = fixed.layout.local, self.comm.allreduce(fixed.layout.local, op=MPI.MAX)
+        fixed, scheme, order = self.system.fixed, self.system.scheme, self.system.order
+        width, widest = order.width, self.comm.allreduce(order.width, op=MPI.MAX)
         keeping = scheme.depth, equation.history == "single", self.system.shortest_window
         self.histories: Histories = (
             like.histories if like else Histories(scheme.rows, width, widest, self.memory, *keeping)
         )
-        self.recorder = Recorder(self.observations, equation, scheme, self.shots, self.clock)
+        self.recorder = Recorder(self.observations, equation, scheme, self.shots, self.clock, order)
         with_field = [*self._in_operators, *self.recorder.symbols]
         self.keeps_fields = any(holds(symbol, each.symbol) for symbol in with_field for each in self.unknowns)
         self.keeps_fields |= bool(self.recorder.readings)
@@ -176,7 +176,7 @@ class TransientProblem(ProblemInTime):
     def _stepping(self, fixed: FixedValues) -> TransientSystem:
         equation = self.equation
         if equation.spectral and equation.scheme == "explicit" and is_spectral(equation.space):
-            return SpectralSystem(self.setup, fixed, fastest_cells(equation.space), self.unknowns)
+            return SpectralSystem(self.setup, fixed, fastest_cells(equation.space, self.memory), self.unknowns)
         return TransientSystem(self.setup, fixed, equation.step if isinstance(equation.step, np.ndarray) else None)
 
     def _warn_of_early_samples(self) -> None:

@@ -15,6 +15,7 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.symbols import storage
 from fem_adjoint.forms.terms import Terms, Variable
 from fem_adjoint.forward.transient.clock import Clock
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.observations.field_in_time import FieldInTime
 from fem_adjoint.observations.traces import TimeData
 from fem_adjoint.solvers.schemes import Timeline
@@ -56,8 +57,8 @@ class Reading:
 
 
 class Readings:
-    def __init__(self, field: Variable, scheme: Timeline, clock: Clock) -> None:
-        self._field, self._scheme, self._clock = field, scheme, clock
+    def __init__(self, field: Variable, scheme: Timeline, clock: Clock, order: RowOrder) -> None:
+        self._field, self._scheme, self._clock, self._order = field, scheme, clock, order
         self._variables = [field, *clock.variables]
         self._at: dict[int, list[Reading]] = defaultdict(list)
 
@@ -97,7 +98,8 @@ class Readings:
                 if reading.shots[:, shot].any():
                     for symbol, rows in ((self._field.symbol, field), (self._field.direction, change)):
                         if rows is not None:
-                            storage(symbol)[:] = rows[place] + reading.back * (rows[place - 1] - rows[place])
+                            row = rows[place] + reading.back * (rows[place - 1] - rows[place])
+                            storage(symbol)[:] = self._order.local(row)
                     self._clock.set(reading.time)
                     yield number, reading
 
@@ -133,6 +135,7 @@ class Readings:
                 continue
             direct = direct + self._clock.gradient(terms, on_terms)
             if (source := terms.gradient(self._field, on_terms)) is not None:
+                source = self._order.rows(source)
                 sources.add(number, (1 - reading.back) * source)
                 if reading.back:
                     sources.add(number - 1, reading.back * source)

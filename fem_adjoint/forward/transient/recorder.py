@@ -18,6 +18,7 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.terms import Terms, Variable
 from fem_adjoint.forms.views import without_views
 from fem_adjoint.forward.transient.clock import Clock
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.readings import Readings
 from fem_adjoint.forward.transient.tensors import Entries, Tensor
 from fem_adjoint.observations.field_in_time import FieldInTime
@@ -35,10 +36,16 @@ class Recorder:
     """
 
     def __init__(
-        self, observations: Sequence[Any], equation: EquationInTime, scheme: Timeline, shots: int, clock: Clock
+        self,
+        observations: Sequence[Any],
+        equation: EquationInTime,
+        scheme: Timeline,
+        shots: int,
+        clock: Clock,
+        order: RowOrder,
     ) -> None:
         self._field, self._scheme = Variable(equation.field), scheme
-        self.readings = Readings(self._field, scheme, clock)
+        self.readings = Readings(self._field, scheme, clock, order)
         self.symbols = [symbol for each in observations for symbol in each.terms.symbols]
         self.sets: list[tuple[Terms | None, sparse.csr_array]] = []
         self._observations = [each for each in observations if not isinstance(each, FieldInTime)]

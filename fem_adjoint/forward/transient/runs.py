@@ -1,4 +1,5 @@
-"""The forward, tangent and adjoint runs at one m. ``solvers.schemes`` says what rows and windows are.
+"""The forward, tangent and adjoint runs at one m. ``solvers.schemes`` says what rows and windows are, and
+``order`` where the degrees of freedom lie in a row.
 
 Model vectors here are local, and data and gradients are this rank's share. Data have one more entry, the misfit of the
 observed fields. A *change* holds δm and what follows from it.
@@ -18,9 +19,11 @@ from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.problem import SavedValues
 from fem_adjoint.forward.transient.forcing import Forcing, forcing_of
 from fem_adjoint.forward.transient.inputs import Placement
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.problem import ProblemInTime
 from fem_adjoint.forward.transient.readings import AdjointSources
 from fem_adjoint.forward.transient.slopes import Correlation, OperatorSlope, Slopes
+from fem_adjoint.native.calls import clear
 from fem_adjoint.parallel import together
 from fem_adjoint.solvers.checkpoints import Advance
 
@@ -28,10 +31,10 @@ from fem_adjoint.solvers.checkpoints import Advance
 class Change:
     """δm, and the change that it makes in each operator and in H."""
 
-    def __init__(self, slopes: Slopes, vector: Array) -> None:
+    def __init__(self, slopes: Slopes, vector: Array, order: RowOrder) -> None:
         self.vector = vector
-        self.operators = {order: tensor.change(vector) for order, tensor in slopes.operators.items()}
-        self.stations = slopes.stations and Placement(slopes.stations.change(vector))
+        self.operators = {rate: tensor.change(vector) for rate, tensor in slopes.operators.items()}
+        self.stations = slopes.stations and Placement(order.acting(slopes.stations.change(vector)))
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,12 @@ class Runs(ABC):
     def __init__(self, problem: ProblemInTime, saved: SavedValues) -> None:
         self.problem, self._saved, self._token, self.m = problem, saved, object(), saved.m
         self.system, self.scheme, self.histories = problem.system, problem.system.scheme, problem.histories
-        self._depth, self._readings = self.scheme.depth, problem.recorder.readings
+        self._depth, self._readings, self.order = self.scheme.depth, problem.recorder.readings, problem.system.order
         with saved.restored():
-            self.forcings = {each: forcing_of(each, self.scheme, problem.unknowns) for each in problem.inputs}
-            self.H = Placement(problem.recorder.matrix())
+            self.forcings = {
+                each: forcing_of(each, self.scheme, problem.unknowns, self.order) for each in problem.inputs
+            }
+            self.H = Placement(self.order.acting(problem.recorder.matrix()))
             with together(problem.comm):
                 for each in self.forcings.values():
                     if (time := each.failure_time()) is not None:
@@ -95,14 +100,14 @@ class Runs(ABC):
     def change(self, direction: Array) -> Change:
         """From an owned model vector, which also becomes the unknowns' direction."""
         self.problem.unknowns.set_direction(direction)
-        return Change(self.slopes, self.problem.unknowns.spread(direction))
+        return Change(self.slopes, self.problem.unknowns.spread(direction), self.order)
 
     def _correlation(self, slopes: Slopes) -> Correlation:
-        return Correlation(slopes, self.scheme, self.problem.unknowns.ghosted_size)
+        return Correlation(slopes, self.scheme, self.problem.unknowns.ghosted_size, self.order)
 
     def _advance(self, shot: int, window: Array, first: int) -> None:
         self._enter(shot, "forward", first)
-        window[0, self._depth :] = 0
+        clear(window[0, self._depth :])
         for forcing in self.forcings.values():
             forcing.add(window[0, self._depth :], first, shot)
         self._step(window[0], first)
@@ -110,7 +115,7 @@ class Runs(ABC):
     def _advance_change(self, shot: int, change: Change, field: Array | None, window: Array, first: int) -> None:
         """𝒰 δu = δf − δ𝒰 u, in one window of δu, given that of u."""
         self._enter(shot, "tangent", first)
-        window[self._depth :] = 0
+        clear(window[self._depth :])
         for forcing in self.slopes.forcings:
             forcing.add(window[self._depth :], first, shot, change.vector)
         self._step_change(window, first, field, change)
@@ -140,7 +145,7 @@ class Runs(ABC):
             if data is not None:
                 self._readings.read(data, shot, first, window)
             last = window[-1]
-        return np.vstack(traces), last.copy()
+        return np.vstack(traces), self.order.local(last).copy()
 
     def _require_finite(self, rows: Array, first: int) -> None:
         if self.problem.comm.allreduce(not np.isfinite(rows[-1]).all()):
@@ -198,7 +203,7 @@ class Runs(ABC):
         """
         problem = self.problem
         changed = [each for each in problem.input_changes if slope is not None and each.depends_on(problem.unknowns)]
-        forcings = [forcing_of(each, self.scheme, problem.unknowns) for each in changed]
+        forcings = [forcing_of(each, self.scheme, problem.unknowns, self.order) for each in changed]
         first_order = self._correlation(self.slopes)
         second_order = self._correlation(Slopes({}, None, []) if slope is None else self._slopes(forcings, second=True))
         for shot in shots:

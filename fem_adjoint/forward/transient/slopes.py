@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.transient.forcing import Forcing
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.tensors import Tensor
 from fem_adjoint.solvers.schemes import Scheme, Timeline
 from fem_adjoint.solvers.stepping import Product
@@ -45,8 +46,8 @@ class Slopes:
 class Correlation:
     """Σ over rows and shots of (λ, ∂f/∂m) − (λ, ∂𝒰/∂m u) + (w, ∂H/∂m u), built up a window at a time."""
 
-    def __init__(self, slopes: Slopes, scheme: Timeline, size: int) -> None:
-        self._slopes, self._scheme, self._direct = slopes, scheme, np.zeros(size)
+    def __init__(self, slopes: Slopes, scheme: Timeline, size: int, order: RowOrder) -> None:
+        self._slopes, self._scheme, self._direct, self._order = slopes, scheme, np.zeros(size), order
         tensors = [*slopes.operators.values(), *([slopes.stations] if slopes.stations else [])]
         self._sums = {tensor: tensor.zeros() for tensor in tensors}
 
@@ -62,7 +63,8 @@ class Correlation:
         for order, tensor in self._slopes.operators.items():
             tensor.subtract(self._sums[tensor], adjoint, window, cast(Scheme, self._scheme), order, first)
         if (stations := self._slopes.stations) is not None:
-            self._sums[stations] += stations.correlate(weights, window[self._scheme.depth :, stations.support])
+            fields = self._order.local(window[self._scheme.depth :], stations.support)
+            self._sums[stations] += stations.correlate(weights, fields)
 
     def total(self) -> Array:
         """A local model vector."""

@@ -97,12 +97,12 @@ class TransientState(State, Fields):
         if wanted.ndim != 1 or not ((wanted >= 0) & (wanted <= (1 + 1e-9) * scheme.times[-1])).all():
             raise InputError(f"snapshots need a list of times from 0 to {scheme.times[-1]:g}")
         weights = (interpolation(scheme.times, wanted) @ scheme.value_weights.T).tocsc()
-        fields = np.zeros((len(wanted), problem.system.layout.local))
+        fields = np.zeros((len(wanted), self.runs.order.width))
         with self.runs.active():
             for first, window in self.runs.fields(source):
                 if (part := weights[:, first : first + len(window) - scheme.depth]).nnz:
                     fields += part @ window[scheme.depth :]
-        return [function_of(problem.equation.space, values, "u") for values in fields]
+        return [function_of(problem.equation.space, values, "u") for values in self.runs.order.local(fields)]
 
     def _whole_data(self, share: Array) -> Array:
         return total(self.problem.ranks.across, total(self.problem.comm, share))

@@ -108,7 +108,7 @@ def _error(state: TransientState, halved: TransientState) -> float:
     last, halved_last = state.field.x.array, halved.field.x.array
     sizes = np.minimum(largest(last), largest(halved_last))
     if problem.data.size:
-        recorder, reach = problem.recorder, abs(state.runs.H.whole) @ layout.spread(sizes[parts])
+        recorder, reach = problem.recorder, abs(state.runs.H.whole) @ state.runs.order.rows(layout.spread(sizes[parts]))
         floor = _UNREACHED * np.abs(recorder.weights.sum(axis=1)) * total(problem.comm, reach)[recorder.station]
         pair = np.abs(state.predicted - halved.predicted), np.maximum(np.abs(halved.predicted), floor)
         errors, sizes = (

@@ -19,6 +19,7 @@ from fem_adjoint.forms.calculus import add
 from fem_adjoint.forms.components import component_numbers
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.problem import Setup
+from fem_adjoint.forward.transient.order import RowOrder
 from fem_adjoint.forward.transient.tensors import without_rounding, without_zeros
 from fem_adjoint.solvers.linear import LinearSolver
 from fem_adjoint.solvers.rigid_body import rigid_body_modes
@@ -61,6 +62,7 @@ class SystemInTime:
 
     def __init__(self, setup: Setup, fixed: FixedValues) -> None:
         self._setup, self.equation, self.fixed, self.layout = setup, setup.equation, fixed, fixed.layout
+        self.order = RowOrder(self.layout.local)
         self.factors: Factorisations | None = None
         self.runs: Counter[str] = Counter()
 

@@ -46,7 +46,7 @@ def solve_in_strips(
         finite.append(call("multiply_strip", matrix, strip, width, result, places, len(places)))
         return result
 
-    strips = [partial(solve, first) for first in range(0, count, wide)]
+    strips: list[Callable[[], Array]] = [partial(solve, first) for first in range(0, count, wide)]
     with team(max(1, min(threads, len(strips) + len(alongside)))) as run:
         others = run([*strips, *alongside])[len(strips) :]
     return result, all(finite), others

@@ -9,7 +9,7 @@ from dolfinx import fem
 from transient_cases import assert_derivatives
 
 import fem_adjoint as fa
-from fem_adjoint.forward.transient.spectral import compiled
+from fem_adjoint.forward.transient.spectral import compiled, lattice
 from fem_adjoint.forward.transient.spectral.system import SpectralSystem
 from fem_adjoint.native.build import BuildError
 
@@ -61,6 +61,13 @@ def models(
         yield model
 
 
+@pytest.fixture(params=["gathered", "in planes"])
+def either_order(request, monkeypatch):
+    """These boxes are so small that they would never be padded into planes."""
+    monkeypatch.setattr(lattice, "_MOST_PADDED", 0 if request.param == "gathered" else 100)
+    return request.param
+
+
 def answers(model):
     direction = random_vector(model)
     solution = model.solve(model.unknowns.values + 0.01 * direction)
@@ -76,21 +83,25 @@ def answers(model):
         ("hexahedron", 2, True, 1, 1.0),
     ],
 )
-def test_it_agrees_with_the_sparse_path(cell, degree, elastic, geometry, distortion):
+def test_it_agrees_with_the_sparse_path(cell, degree, elastic, geometry, distortion, either_order):
     ours, witness = models(cell, degree, elastic, geometry, distortion)
+    if ours.comm.size == 1:
+        assert (ours.system.order.places is None) == (either_order == "gathered")
     for found, expected in zip(answers(ours), answers(witness), strict=True):
         close(found, expected, 1e-10)
 
 
 @pytest.mark.parametrize("end", [0.004, 0.008, 0.012, 0.2])
-def test_short_runs_and_short_windows_agree(end):
-    ours, witness = models("quadrilateral", 4, False, 2, end=end, memory=8 * 169 * 40)
+def test_short_runs_and_short_windows_agree(end, either_order):
+    ours, witness = models(
+        "quadrilateral", 4, False, 2, end=end, memory=8 * 169 * (40 if either_order == "gathered" else 90)
+    )
     for found, expected in zip(answers(ours), answers(witness), strict=True):
         close(found, expected, 1e-10)
 
 
 @pytest.mark.parallel
-def test_the_shorter_step_of_undamped_nodes_agrees():
+def test_the_shorter_step_of_undamped_nodes_agrees(either_order):
     ours, witness = models("quadrilateral", 2, False, distortion=0.0, damped=False, count=24)
     for found, expected in zip(answers(ours), answers(witness), strict=True):
         close(found, expected, 1e-10)
@@ -145,7 +156,7 @@ def standing_wave(elastic, history):
 
 @pytest.mark.parametrize("elastic", [False, True])
 @pytest.mark.parallel
-def test_a_standing_wave_in_si_units_has_its_closed_form_in_either_precision(elastic):
+def test_a_standing_wave_in_si_units_has_its_closed_form_in_either_precision(elastic, either_order):
     found = []
     for history in ("double", "single"):
         model, data, slope = standing_wave(elastic, history)
@@ -158,7 +169,7 @@ def test_a_standing_wave_in_si_units_has_its_closed_form_in_either_precision(ela
     close(*found, 1e-5)
 
 
-def test_its_derivatives_pass_the_dot_product_and_taylor_tests():
+def test_its_derivatives_pass_the_dot_product_and_taylor_tests(either_order):
     assert_derivatives(*models("quadrilateral", 3, True, kinds=[True]))
 
 
@@ -196,7 +207,7 @@ def test_with_no_compiler_on_one_rank_the_cached_forms_serve(cell, degree, elast
 
 
 @pytest.mark.parallel
-def test_cells_share_their_numbers_only_where_they_are_alike():
+def test_cells_share_their_numbers_only_where_they_are_alike(either_order):
     def traces(spectral):
         mesh = fa.Domain.box([[0, 17], [0, 3.5]], [34, 7], "quadrilateral").mesh
         t, x = fem.Constant(mesh, 0.0), ufl.SpatialCoordinate(mesh)

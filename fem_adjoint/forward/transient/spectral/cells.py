@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from fem_adjoint.equations.lumping import is_affine
 from fem_adjoint.forms.layout import Array, unroll
-from fem_adjoint.native.calls import aligned_empty
+from fem_adjoint.forward.transient.order import RowOrder
+from fem_adjoint.native.calls import aligned_zeros
 
 # At degree 1 the sparse product is faster. Above 8 a batch of cells would outgrow the stack.
 _DEGREES = range(2, 9)
@@ -48,7 +49,10 @@ def _inverse_jacobians(mesh: Mesh, cells: NDArray[np.intp], points: Array) -> Ar
 
 
 class SpectralCells:
-    """This rank's own cells. ``apart`` is a scalar space with an entry for each node of each cell."""
+    """This rank's own cells. ``apart`` is a scalar space with an entry for each node of each cell.
+
+    Fields and forces here are rows of a run, in ``order``.
+    """
 
     lanes = 1
 
@@ -65,13 +69,13 @@ class SpectralCells:
         points = element.points[order]
         self._inverse = _inverse_jacobians(mesh, cells, points if self._distorted else points.mean(0, keepdims=True))
         self._slopes = element.tabulate(1, points)[1:, :, order, 0]
+        self.order, self._slots, self._batches = RowOrder(self.size), np.arange(len(cells)), len(cells)
 
     def _batched(self, by_cell: NDArray[np.generic]) -> Array:
-        """From (cell, ...) to (batch, ..., lane), flat. The cells that fill the last batch are zeros."""
-        count, each = len(by_cell), int(np.prod(by_cell.shape[1:]))
-        padded = np.pad(by_cell.reshape(count, each), ((0, -count % self.lanes), (0, 0)))
-        result = aligned_empty(padded.size)
-        result.reshape(-1, each, self.lanes)[:] = padded.reshape(-1, self.lanes, each).transpose(0, 2, 1)
+        """From (cell, ...) to (batch, ..., lane), flat. Lanes that hold no cell are zeros."""
+        each, (batch, lane) = int(np.prod(by_cell.shape[1:])), np.divmod(self._slots, self.lanes)
+        result = aligned_zeros(self._batches * each * self.lanes)
+        result.reshape(-1, each, self.lanes)[batch, :, lane] = by_cell.reshape(-1, each)
         return result
 
     def pack(self, moduli: list[Array]) -> Array:
@@ -80,15 +84,15 @@ class SpectralCells:
 
     def unpack(self, packed: Array, count: int) -> Array:
         """The transpose of ``pack``, for so many moduli."""
-        cells, nodes = self._places.shape
-        by_cell = packed.reshape(-1, nodes, count, self.lanes).transpose(2, 0, 3, 1).reshape(count, -1, nodes)
+        batch, lane = np.divmod(self._slots, self.lanes)
+        by_cell = packed.reshape(-1, self._places.shape[1], count, self.lanes)[batch, :, :, lane]
         moduli = np.zeros((count, self.apart.dofmap.list.size))
-        moduli[:, self._places] = by_cell[:, :cells]
+        moduli[:, self._places] = by_cell.transpose(2, 0, 1)
         return moduli
 
     def zeros(self, count: int) -> Array:
         """Packed moduli."""
-        return self._batched(np.zeros((*self._places.shape, count)))
+        return aligned_zeros(self._batches * self._places.shape[1] * count * self.lanes)
 
     def _gradients(self, field: Array) -> Array:
         """Shaped (cell, node, component, axis)."""
@@ -124,7 +128,7 @@ class SpectralCells:
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """K for some packed moduli, as a local and unsummed matrix. Rows that are not ``free`` are zero."""
+    """K for some packed moduli, unsummed, on the rows of a run. Entries that are not ``free`` feel no force."""
 
     cells: SpectralCells
     moduli: Array
@@ -132,7 +136,7 @@ class Stiffness:
     __array_ufunc__ = None  # NumPy then leaves ``array @ self`` to us.
 
     def _times(self, field: Array) -> Array:
-        forces = np.zeros(self.cells.size)
+        forces = aligned_zeros(self.cells.order.width)
         self.cells.subtract_forces(self.moduli, np.ascontiguousarray(field), forces)
         return np.negative(forces, out=forces)
 
@@ -141,3 +145,18 @@ class Stiffness:
 
     def __rmatmul__(self, rows: Array) -> Array:
         return np.array([self._times(row * self.free) for row in rows]).reshape(rows.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalStiffness:
+    """The same K, whole, on local arrays."""
+
+    on_rows: Stiffness
+    __array_ufunc__ = None
+
+    def __matmul__(self, field: Array) -> Array:
+        order = self.on_rows.cells.order
+        return order.local(self.on_rows @ order.rows(field))
+
+    def __rmatmul__(self, rows: Array) -> Array:
+        return np.array([self @ row for row in rows]).reshape(rows.shape)

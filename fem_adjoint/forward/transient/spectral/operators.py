@@ -21,6 +21,8 @@ from fem_adjoint.forms.calculus import add, depends_on, derivative
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forms.terms import IntegralTerms, Terms
 from fem_adjoint.forward.transient.spectral.cells import Pairs, SpectralCells, Stiffness
+from fem_adjoint.forward.transient.tensors import without_zeros
+from fem_adjoint.native.calls import aligned_zeros
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.unknowns.vector import Unknowns
 
@@ -118,21 +120,21 @@ class NodalSlope:
     """∂M/∂m or ∂C/∂m in the free rows, or with ``second`` its change along the unknowns' directions."""
 
     def __init__(self, operator: NodalOperator, second: bool) -> None:
-        self._operator, self._second = operator, second
+        self._operator, self._second, self._order = operator, second, operator.cells.order
+        self._pairs = operator.pairs and (self._order.of(operator.pairs[0]), self._order.of(operator.pairs[1]))
 
     def zeros(self) -> Array:
-        pairs = self._operator.pairs
-        return np.zeros(self._operator.cells.size if pairs is None else len(pairs[0]))
+        return aligned_zeros(self._order.width if self._pairs is None else len(self._pairs[0]))
 
     def change(self, change: Array) -> sparse.csr_array:
-        return self._operator.matrix(change=True)
+        return self._order.between(without_zeros(self._operator.matrix(change=True)))
 
     def subtract(self, sums: Array, adjoint: Array, window: Array, scheme: Scheme, order: int, first: int) -> None:
         weights = scheme.weights[order][first : first + len(adjoint)]
-        self._operator.cells.correlate_pairs(adjoint, window, weights, self._operator.pairs, sums)
+        self._operator.cells.correlate_pairs(adjoint, window, weights, self._pairs, sums)
 
     def pull(self, sums: Array) -> Array:
-        return self._operator.pull(sums, self._second)
+        return self._operator.pull(self._order.local(sums) if self._pairs is None else sums, self._second)
 
 
 class StiffnessOperator:
@@ -163,14 +165,14 @@ class StiffnessSlope:
 
     def __init__(self, operator: StiffnessOperator, second: bool) -> None:
         self._operator, self._cells, self._second = operator, operator.cells, second
-        self._fixed = np.flatnonzero(operator.fixed)
+        self._fixed = operator.cells.order.of(np.flatnonzero(operator.fixed))
 
     def zeros(self) -> Array:
         return self._cells.zeros(len(self._operator.moduli))
 
     def change(self, change: Array) -> Stiffness:
         moduli = [each.vector(self._operator.unknowns) for each in self._operator.moduli]
-        return Stiffness(self._cells, self._cells.pack(moduli), ~self._operator.fixed)
+        return Stiffness(self._cells, self._cells.pack(moduli), self._cells.order.rows(~self._operator.fixed))
 
     def subtract(self, sums: Array, adjoint: Array, window: Array, scheme: Scheme, order: int, first: int) -> None:
         # An explicit step has K on the middle one of its three fields alone.

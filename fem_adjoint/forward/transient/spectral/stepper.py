@@ -1,5 +1,6 @@
 """Explicit steps with no stiffness matrix."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import cast
 
@@ -8,9 +9,9 @@ import scipy.sparse as sparse
 from numpy.typing import NDArray
 
 from fem_adjoint.forms.layout import Array, Layout, unroll
-from fem_adjoint.forward.transient.spectral.cells import Stiffness
+from fem_adjoint.forward.transient.spectral.cells import LocalStiffness, Stiffness
 from fem_adjoint.forward.transient.spectral.compiled import CompiledCells
-from fem_adjoint.native.calls import Struct
+from fem_adjoint.native.calls import Struct, aligned_zeros
 from fem_adjoint.solvers.schemes import Scheme
 from fem_adjoint.solvers.stepping import Matrices, SparseStepper, StepSolver
 
@@ -27,7 +28,7 @@ class SpectralStepper(SparseStepper):
         fixed: NDArray[np.bool_],
         layout: Layout,
     ) -> None:
-        operators = {0: stiffness, **nodal}
+        operators = {0: LocalStiffness(stiffness), **nodal}
         super().__init__(scheme, operators, operators, [solver].__getitem__, fixed, layout)
         self._stiffness, self._nodal, self._fixed = stiffness, nodal, fixed
         self._regular = np.zeros_like(scheme.regular)
@@ -60,24 +61,26 @@ class CompiledStepper(SpectralStepper):
             newest_blocks = rows * weights[1][2] * summed.T[entries] + np.eye(block) / inverse[entries][:, :, None]
             far[entries], inverse[entries] = 0, 1
         special = (inverse != 1 / np.where(newest > 0, newest, np.inf)) | (far != newest) | fixed
-        counts = np.append(0, np.cumsum(special))[self._cells.finished]
-        inverse_blocks, places = np.linalg.inv(newest_blocks), np.flatnonzero(fixed).astype(np.int32)
-        alike = self._cells.alike(self._stiffness.moduli)
+        cells, order = self._cells, self._cells.order
+        special = order.rows(special)[: order.width - order.width % cells.lanes].reshape(-1, cells.lanes).any(axis=1)
+        inverse_blocks, places = np.linalg.inv(newest_blocks), order.of(np.flatnonzero(fixed).astype(np.int32))
+        alike, factors = cells.alike(self._stiffness.moduli), aligned_zeros(3, order.width)
+        factors[:] = order.rows(np.array([inverse, near, far]))
         return [
             Struct(
                 self._cells.library,
                 "Step",
                 moduli=self._stiffness.moduli,
                 alike=alike,
-                inverse=inverse,
-                near=near,
-                far=far,
-                plain=(np.diff(counts, prepend=0) == 0).astype(np.int32),
+                inverse=factors[0],
+                near=factors[1],
+                far=factors[2],
+                plain=(~special).astype(np.int32),
                 fixed_count=len(places),
                 fixed=places,
                 held=np.empty(len(places)),
                 coupled_count=len(coupled),
-                coupled=coupled,
+                coupled=order.of(block * coupled),
                 coupled_inverse=np.ascontiguousarray(inverse_blocks.transpose(axes)),
                 coupled_far=np.ascontiguousarray(far_blocks.transpose(axes)),
             )
@@ -91,14 +94,19 @@ class CompiledStepper(SpectralStepper):
             return
         for place in places:
             cells.library.call("step_rows", cells.struct, step, window, place, 1, backward)
-            self._layout.sum_in_place(window[place])
+            self._layout.sum_in_place(window[place], cells.order.places)
+
+    def _start(self, step: Callable[[Array, int], None], window: Array, first: int) -> None:
+        if len(window) > 2:
+            step(local := self._cells.order.local(window), first)
+            window[:] = self._cells.order.rows(local)
 
     def forward(self, window: Array, first: int) -> None:
         start = min(max(3 - first, 0) + 2, len(window))
-        super().forward(window[:start], first)
+        self._start(super().forward, window[:start], first)
         self._run(window, range(start, len(window)), False)
 
     def backward(self, window: Array, first: int) -> None:
         start = min(max(2 - first, 0), len(window) - 2)
         self._run(window, range(len(window) - 3, start - 1, -1), True)
-        super().backward(window[: start + 2], first)
+        self._start(super().backward, window[: start + 2], first)

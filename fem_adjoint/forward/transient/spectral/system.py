@@ -8,7 +8,7 @@ from fem_adjoint.equations.fixed import FixedValues
 from fem_adjoint.forms.layout import Array
 from fem_adjoint.forward.problem import Setup
 from fem_adjoint.forward.transient.slopes import OperatorSlope
-from fem_adjoint.forward.transient.spectral.cells import SpectralCells, Stiffness
+from fem_adjoint.forward.transient.spectral.cells import LocalStiffness, SpectralCells, Stiffness
 from fem_adjoint.forward.transient.spectral.compiled import CompiledCells
 from fem_adjoint.forward.transient.spectral.operators import NodalOperator, StiffnessOperator
 from fem_adjoint.forward.transient.spectral.stepper import CompiledStepper, SpectralStepper
@@ -31,6 +31,7 @@ class SpectralSystem(TransientSystem):
         }
         self._known: tuple[float, list[Array]] | None = None
         super().__init__(setup, fixed, None)
+        self.order = cells.order
 
     def _parts(self) -> tuple[Stiffness, Matrices, list[Array]]:
         """K; M and C; and the inverse mass and the moduli, with each of which the highest frequency rises."""
@@ -43,7 +44,7 @@ class SpectralSystem(TransientSystem):
         return Stiffness(self._cells, self._cells.pack(moduli)), nodal, [self._inverse_mass(nodal), *rising]
 
     def _remembered_limit(self, stiffness: Stiffness, rising: list[Array]) -> float:
-        self._known = self._limit(stiffness, rising[0]), rising
+        self._known = self._limit(LocalStiffness(stiffness), rising[0]), rising
         return self._known[0]
 
     def _present_limit(self) -> float:
