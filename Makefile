@@ -40,7 +40,8 @@ test-sanitised: setup  ## run the tests of our C under the sanitisers; ARGS goes
 	CFLAGS="-fsanitize=address,undefined -fno-sanitize-recover=all" \
 	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
 	$(BIN)/python -m pytest -qs tests/solvers/test_multifrontal.py tests/forms/test_batches.py \
-	tests/forward/transient/test_spectral.py -k "any_pattern or non_symmetric or spaces or row or agree" $(ARGS)
+	tests/forward/transient/test_spectral.py tests/forward/transient/test_lattice.py \
+	-k "any_pattern or non_symmetric or spaces or row or agree or entries" $(ARGS)
 
 test-slurm: setup  ## as root: cancel and resume the demo on two local Slurm nodes; ARGS goes to pytest
 	bash tests/slurm/run.sh $(ARGS)

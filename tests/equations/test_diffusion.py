@@ -89,3 +89,16 @@ def test_an_unknown_that_appears_nowhere_is_refused(square):
     equation = fa.Diffusion(space, reaction=4.0)
     with pytest.raises(fa.InputError, match="the unknown idle appears nowhere"):
         fa.Model(equation, {"idle": fem.Constant(domain.mesh, 1.0)}, [fa.PointData(equation.field, [0.5, 0.5])])
+
+
+def test_a_conductivity_that_dips_below_zero_between_its_nodes_is_refused():
+    domain = fa.Domain.box([[0, 1]], 1)
+    space, k = fem.functionspace(domain.mesh, ("Lagrange", 1)), fem.Function(fem.functionspace(domain.mesh, ("P", 3)))
+    equation = fa.Diffusion(space, k, source=1.0, bcs=[fa.Value(space, domain.facets("xmin"), 0.0)])
+    model = fa.Model(equation, [k], [fa.PointData(equation.field, [[0.5]])])
+    k.interpolate(lambda x: (x[0] - 0.5) ** 2 + 0.01)
+    assert model.solve().predicted > 0
+    k.x.array[:] -= 0.02
+    assert (k.x.array > 0).all()
+    with pytest.raises(fa.InputError, match=r"must be positive, but is -0.01 at \(0.5\)"):
+        model.solve()

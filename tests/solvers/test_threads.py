@@ -1,5 +1,7 @@
 """Threads change no digit of a factor, a solve or an assembly."""
 
+import threading
+
 from mpi4py import MPI
 
 import numpy as np
@@ -89,8 +91,39 @@ def test_assembly_by_rows_changes_no_digit(monkeypatch):
 
 
 def test_an_error_in_a_thread_reaches_the_caller():
+    caller, both = threading.get_ident(), threading.Barrier(2)
+
+    def fail_in_the_other():
+        both.wait(60)
+        return 1 / (threading.get_ident() == caller)
+
     with pytest.raises(ZeroDivisionError), team(2) as run:
-        run([int, lambda: 1 / 0])
+        run([fail_in_the_other] * 2)
+
+
+def test_products_that_overflow_are_told_from_those_that_do_not():
+    matrix, points = grid_matrix(9, 8)
+    solver, right, then = Cholesky.analyse(matrix, lambda: points), np.eye(72)[:40], sparse.eye_array(72, format="csr")
+    assert solver.factorise(matrix)
+    products, (answer,) = solver.products(right, then, right[:1])
+    np.testing.assert_allclose([matrix @ products[39], matrix @ answer], right[[39, 0]], atol=1e-13)
+    right[37] *= 1e300
+    assert solver.products(right, 1e300 * then, right[:1])[0] is None
+
+
+def test_a_kernel_of_many_sources_is_the_same_on_any_number_of_threads():
+    domain = fa.Domain.box([[0, 1]] * 2, 40)
+    m = fem.Function(space := fem.functionspace(domain.mesh, ("Lagrange", 1)))
+    m.interpolate(lambda x: np.sin(3 * x[0] + x[1]))
+    places = np.random.default_rng(0).uniform(0.1, 0.9, (12, 2))
+    sources, ground = fa.PointSources(domain.mesh, places, 1.0, separate=True), domain.facets("xmin")
+    equation = fa.Diffusion(space, ufl.exp(m), bcs=[fa.Value(space, ground, 0.0)], sources=sources)
+    model = fa.Model(
+        equation, [m], [fa.PointData(equation.field, np.tile(places, (12, 1)), source=np.arange(144) // 12)]
+    )
+    first, *others = (on_threads(count, lambda: model.solve().kernel()) for count in (1, 2, 3))
+    assert model.solve().state.linearisation.cell_changes is not None
+    assert first.any() and all(np.array_equal(first, other) for other in others)
 
 
 @pytest.mark.parallel
