@@ -20,7 +20,8 @@ SLOWEST, FASTEST, END = 1.45, 4.8, 5.5
 # For each stage: the frequency times the cell, the degree, and the step as a share of the least time to cross a cell.
 # Each step is stable for any speeds within the bounds.
 QUICK = (0.15, 2, 0.28), (0.23, 2, 0.28), (0.33, 2, 0.28)
-RESOLVED = (0.15, 2, 0.28), (0.21, 3, 0.15), (0.28, 3, 0.09)
+# These steps end at the samples, which then need no interpolation.
+RESOLVED = (0.15, 2, 1.92 / 8), (0.21, 3, 1.92 / 14), (0.28, 3, 1.92 / 24)
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", type=Path, default=Path(__file__).parent, help="the folder of the .bin files")
@@ -33,6 +34,9 @@ parser.add_argument("--accuracy", action="store_true", help="estimate each stage
 options = parser.parse_args()
 world = MPI.COMM_WORLD
 logging.basicConfig(format="%(message)s", level=logging.ERROR if world.rank else logging.INFO)
+
+if not options.resolved:
+    logging.info("this mesh is too coarse for field data, and serves as the data are made on it; see --resolved")
 
 ranks = fa.split_ranks(world.size)  # Each rank has the whole mesh, and its share of the shots.
 cells = [round(WIDTH / options.cell), round(DEPTH / options.cell)]
