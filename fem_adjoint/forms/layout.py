@@ -4,12 +4,14 @@ An *owned* array has this rank's entries along its last axis. A *local* array ha
 vectors are the rows of one array.
 """
 
+from collections.abc import Callable
 from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 Array = NDArray[np.float64]
 
@@ -65,16 +67,20 @@ class Layout:
         """The local array with every rank's contribution added, in the ghosts too."""
         return self.spread(self.collect(local))
 
-    def sum_in_place(self, row: Array, order: NDArray[np.intp] | None = None) -> None:
-        """As ``summed``, but it touches only the entries that ranks share. ``order`` has the place of each entry."""
-        ghosts, shared = (
-            each if order is None else {rank: order[entries] for rank, entries in each.items()}
-            for each in (self._ghosts, self._shared)
-        )
-        for places, values in self._exchange(row, ghosts, shared):
-            row[places] += values
-        for places, values in self._exchange(row, shared, ghosts):
-            row[places] = values
+    def summing(self, width: int, places: NDArray[np.signedinteger]) -> Callable[[Array], None]:
+        """``summed`` in place, for each step of a run. Local entry i is ``places[i]`` of a row. Collective."""
+        owners = self.spread(np.array([np.full(self.owned, self.comm.rank), places[: self.owned]]))
+        graph = (each.astype(PETSc.IntType) for each in (places[self.owned :], owners[:, self.owned :].T.ravel()))
+        forest = PETSc.SF().create(self.comm)
+        forest.setGraph(width, *graph)
+
+        def sum_in_place(row: Array) -> None:
+            for half in (forest.reduceBegin, forest.reduceEnd):
+                half(MPI.DOUBLE, row, row, MPI.SUM)
+            for half in (forest.bcastBegin, forest.bcastEnd):
+                half(MPI.DOUBLE, row, row, MPI.REPLACE)
+
+        return sum_in_place
 
     def _exchange(
         self, array: NDArray[Any], sent: dict[int, NDArray[Any]], received: dict[int, NDArray[Any]]

@@ -1,9 +1,9 @@
 /* Explicit waves on spectral elements, by sum factorisation, with one cell in each vector lane.
 
    The caller defines DIM, N (nodes along an edge), COMPONENTS (1 for sound, DIM for a solid), whether the
-   cells are ALIGNED with the axes or DISTORTED, whether they form a LATTICE, and SLOPES[N][N], the derivative of each
-   basis function (column) at each node (row) of the unit interval. Moduli hold the quadrature weight and the
-   Jacobian's determinant, and are shaped (batch, node, modulus, lane). */
+   cells are ALIGNED with the axes or DISTORTED, and SLOPES[N][N], the derivative of each basis function (column) at
+   each node (row) of the unit interval. Moduli hold the quadrature weight and the Jacobian's determinant, and are
+   shaped (batch, node, modulus, lane). */
 
 enum { NODES = DIM == 2 ? N * N : N * N * N, MODULI = COMPONENTS == 1 ? 1 : 2 };
 /* A loop over nodes is unrolled only where a batch then stays in registers. */
@@ -15,6 +15,7 @@ typedef double Aligned __attribute__((vector_size(8 * LANES), may_alias));
 typedef Aligned Gradient[COMPONENTS][DIM][NODES];
 
 #define EACH(i, count) _Pragma("GCC unroll 16") for (int i = 0; i < (count); i++)
+#define EACH_NODE _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
 
 /* The field ahead of a front falls through the subnormal numbers, which many processors take far longer over. */
 #if defined(__x86_64__)
@@ -65,26 +66,26 @@ INLINED int64_t first_entry(const Cells *cells, int64_t batch, int node, int c) 
 INLINED void reference_gradient(const Cells *cells, int64_t batch, const double *restrict field, Gradient gradient) {
     for (int c = 0; c < COMPONENTS; c++) {
         Aligned values[NODES];
-        _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++) {
-            Lanes value = {0};
-            if (LATTICE) value = *(const Lanes *)(field + first_entry(cells, batch, node, c));
-            else EACH(lane, LANES) value[lane] = field[entry(cells, batch, node, lane) + c];
-            values[node] = value;
-        }
+        if (cells->offsets)
+            EACH_NODE values[node] = *(const Lanes *)(field + first_entry(cells, batch, node, c));
+        else
+            EACH_NODE {
+                Lanes value = {0};
+                EACH(lane, LANES) value[lane] = field[entry(cells, batch, node, lane) + c];
+                values[node] = value;
+            }
         EACH(axis, DIM) differentiate(axis, 0, 0, values, gradient[c][axis]);
     }
 }
 
 INLINED void scatter(const Cells *cells, int64_t batch, int c, const Aligned *values, double *restrict forces) {
-    if (LATTICE) {
-        _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
-            *(Lanes *)(forces + first_entry(cells, batch, node, c)) -= values[node];
+    if (cells->offsets) {
+        EACH_NODE *(Lanes *)(forces + first_entry(cells, batch, node, c)) -= values[node];
         return;
     }
     /* This puts the values in memory, from which a lane is cheaper to take than from a register. */
     __asm__ volatile("" : : "r"(values) : "memory");
-    _Pragma("GCC unroll UNROLLED") for (int node = 0; node < NODES; node++)
-        EACH(lane, LANES) forces[entry(cells, batch, node, lane) + c] -= ((const double *)(values + node))[lane];
+    EACH_NODE EACH(lane, LANES) forces[entry(cells, batch, node, lane) + c] -= ((const double *)(values + node))[lane];
 }
 
 INLINED void inverse_at(const Cells *cells, int64_t batch, int node, Lanes *inverse) {

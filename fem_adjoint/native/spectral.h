@@ -2,7 +2,7 @@
 typedef struct {
     int64_t batches, size;
     int64_t *nodes;    /* the entry of each node's first component, two to a word: (batch, node, lane / 2) */
-    int64_t *offsets;  /* on a lattice, `nodes` has each batch's start, and a node's lanes lie together this far on */
+    int64_t *offsets;  /* null, or a lattice: `nodes` has each batch's start, and a node's lanes lie this far on */
     int64_t apart;     /* from one component of a node to the next */
     double *inverse;   /* d(reference)/dx: (batch, node or 1, reference axis, axis, lane) */
     int *alike;        /* the batch whose `inverse` each one reads */

@@ -1,6 +1,7 @@
 """Spectral cells laid out for ``native/spectral.c``."""
 
 import logging
+from collections.abc import Callable
 from functools import cache
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from fem_adjoint.forms.layout import Array
+from fem_adjoint.forms.layout import Array, Layout
 from fem_adjoint.forward.transient.spectral.cells import Pairs, SpectralCells, lobatto_points
 from fem_adjoint.forward.transient.spectral.lattice import Lattice
 from fem_adjoint.native.build import FOLDER, BuildError, build
@@ -22,14 +23,14 @@ _FLAGS = ["-O3", "-ffp-contract=fast"]
 
 
 @cache
-def _library(dimension: int, degree: int, components: int, aligned: bool, distorted: bool, lattice: bool) -> Library:
+def _library(dimension: int, degree: int, components: int, aligned: bool, distorted: bool) -> Library:
     points = lobatto_points(degree)
     gaps = points[:, None] - points + np.eye(degree + 1)
     slopes = gaps.prod(axis=1)[:, None] / gaps.prod(axis=1) / gaps
     slopes -= np.diag(slopes.sum(axis=1))
     sizes = (
         f"enum {{ DIM = {dimension}, N = {degree + 1}, COMPONENTS = {components} }};\n"
-        f"enum {{ ALIGNED = {aligned:d}, DISTORTED = {distorted:d}, LATTICE = {lattice:d} }};\n"
+        f"enum {{ ALIGNED = {aligned:d}, DISTORTED = {distorted:d} }};\n"
         f"static const double SLOPES[N][N] = {{{', '.join(map(float.hex, slopes.ravel()))}}};"
     )
     declarations, source = ((FOLDER / f"spectral.{end}").read_text("utf-8") for end in "hc")
@@ -45,13 +46,21 @@ def fastest_cells(space: fem.FunctionSpace, memory: float) -> SpectralCells:
         failure = str(error)
     failures = [each for each in space.mesh.comm.allgather(failure) if each is not None]
     if cells is None or failures:
-        log.warning("waves are stepped by NumPy, far more slowly, since their code did not compile: %s", failures[0])
+        log.warning(
+            "waves are stepped by NumPy, far more slowly, since their code did not compile. Provide a C compiler, or "
+            "fill the cache on a processor of this kind; `fem-adjoint doctor` tests the compiler."
+        )
+        log.debug("the compiler's failure: %s", failures[0])
         return SpectralCells(space)
+    if space.mesh.comm.size > 1:
+        cells.sum_over_ranks = Layout.of(space).summing(cells.order.width, cells.order.of(np.arange(cells.size)))
     return cells
 
 
 class CompiledCells(SpectralCells):
     """In batches, with a cell in each lane of the processor's vectors."""
+
+    sum_over_ranks: Callable[[Array], None] | None = None
 
     def __init__(self, space: fem.FunctionSpace, memory: float) -> None:
         super().__init__(space)
@@ -59,11 +68,10 @@ class CompiledCells(SpectralCells):
         across = np.abs(inverse) * (1 - diagonal)
         aligned = bool((across <= 1e-14 * np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))[..., None]).all())
         aligned = space.mesh.comm.allreduce(aligned and not self._distorted, op=MPI.LAND)
-        kind = self.dimension, space.ufl_element().degree, self.block, aligned, self._distorted
+        self.library = _library(self.dimension, space.ufl_element().degree, self.block, aligned, self._distorted)
         lattice = Lattice.of(self._nodes, self.dimension, self.block, self.size)
         if lattice is not None and memory < 8 * least_fields(2) * lattice.order.width:
             lattice = None  # Its padding would have a tight budget refused.
-        self.library = _library(*kind, lattice is not None)
         self.lanes = self.library.call("lanes")
         access = self._scattered(space) if lattice is None else self._in_planes(lattice)
         self._inverse = self._batched(inverse * diagonal if aligned else inverse)

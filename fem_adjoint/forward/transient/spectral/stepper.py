@@ -68,7 +68,7 @@ class CompiledStepper(SpectralStepper):
         factors[:] = order.rows(np.array([inverse, near, far]))
         return [
             Struct(
-                self._cells.library,
+                cells.library,
                 "Step",
                 moduli=self._stiffness.moduli,
                 alike=alike,
@@ -89,12 +89,12 @@ class CompiledStepper(SpectralStepper):
 
     def _run(self, window: Array, places: range, backward: bool) -> None:
         cells, step = self._cells, self._steps[backward]
-        if self._layout.comm.size == 1:
+        if cells.sum_over_ranks is None:
             cells.library.call("step_rows", cells.struct, step, window, places.start, len(places), backward)
             return
         for place in places:
             cells.library.call("step_rows", cells.struct, step, window, place, 1, backward)
-            self._layout.sum_in_place(window[place], cells.order.places)
+            cells.sum_over_ranks(window[place])
 
     def _start(self, step: Callable[[Array, int], None], window: Array, first: int) -> None:
         if len(window) > 2:
