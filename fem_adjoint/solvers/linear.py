@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -245,8 +246,9 @@ class LinearSolver:
         # A product that is not finite could not be told from a solve that failed.
         at_once = then is not None and self.solves_in_strips and np.isfinite(then.data).all()
         if at_once:
-            products, answers = self._backend.products(right, then, mixed)
-            if products is not None and self._all_balance(mixed, answers, transpose):
+            tests = [partial(self._backend_solve, each) for each in mixed]
+            products, finite, answers = self._backend.products(right, then, tests)
+            if finite and self._all_balance(mixed, answers, transpose):
                 return products
         answer = self._backend_solve(right, transpose)
         if not self._all_balance(mixed, mixtures @ answer, transpose):

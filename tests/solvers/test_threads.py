@@ -105,10 +105,11 @@ def test_products_that_overflow_are_told_from_those_that_do_not():
     matrix, points = grid_matrix(9, 8)
     solver, right, then = Cholesky.analyse(matrix, lambda: points), np.eye(72)[:40], sparse.eye_array(72, format="csr")
     assert solver.factorise(matrix)
-    products, (answer,) = solver.products(right, then, right[:1])
+    products, finite, (answer,) = solver.products(right, then, [lambda: solver.solve(right[0])])
+    assert finite
     np.testing.assert_allclose([matrix @ products[39], matrix @ answer], right[[39, 0]], atol=1e-13)
     right[37] *= 1e300
-    assert solver.products(right, 1e300 * then, right[:1])[0] is None
+    assert not solver.products(right, 1e300 * then)[1]
 
 
 def test_a_kernel_of_many_sources_is_the_same_on_any_number_of_threads():

@@ -35,7 +35,7 @@ class StableRange:
         self._placed = np.argsort(self._exchange(indices)) if comm.size > 1 else None
 
     def _exchange(self, owned: NDArray[Any]) -> NDArray[Any]:
-        parts = np.split(np.take(owned, self._sent, axis=-1, mode="wrap"), self._cuts, axis=-1)
+        parts = np.split(np.take(owned, self._sent, axis=-1), self._cuts, axis=-1)
         return np.concatenate(self._comm.alltoall(parts), axis=-1) if self._comm.size > 1 else parts[0]
 
     def of(self, owned: NDArray[Any]) -> NDArray[Any]:

@@ -1,8 +1,7 @@
 """A = L Lᵀ, and solves with it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -65,34 +64,27 @@ class Cholesky:
 
     def solve(self, right: Array | sparse.csr_array, then: sparse.csr_array | None = None) -> Array:
         """For one vector, or for each row. Rows that are multiplied by ``then`` are never held whole."""
+        fronts = self._fronts
         if right.ndim == 2:
-            return solve_in_strips(self._fronts, self._panels, self._checked(right), then, self._threads())[0]
+            return self.products(right, then)[0]
+        vector = np.asarray(self._checked(right), np.float64).take(fronts.order)
         with self._serial_blas():
-            answer = self._solve_vector(self._checked(right))
-        return answer if then is None else then @ answer
+            call("solve_vector", blas.routines(), fronts, self._panels, vector, np.empty(fronts.tallest))
+        return vector.take(fronts.rank) if then is None else then @ vector.take(fronts.rank)
 
     def products(
-        self, right: Array | sparse.csr_array, then: sparse.csr_array, tests: Array
-    ) -> tuple[Array | None, list[Array]]:
-        """``solve(right, then)``, or None if it is not finite; and the solution for each row of ``tests``."""
-        alongside = [partial(self._solve_vector, each) for each in tests]
-        threads = self._threads()  # before BLAS is held to one
-        with self._serial_blas():
-            products, finite, answers = solve_in_strips(
-                self._fronts, self._panels, self._checked(right), then, threads, alongside
-            )
-        return products if finite else None, answers
+        self,
+        right: Array | sparse.csr_array,
+        then: sparse.csr_array | None,
+        alongside: Sequence[Callable[[], Array]] = (),
+    ) -> tuple[Array, bool, list[Array]]:
+        """``solve`` for rows; whether that is finite; and the results of other work, which shares the threads."""
+        return solve_in_strips(self._fronts, self._panels, self._checked(right), then, self._threads(), alongside)
 
     def _checked(self, right: Array | sparse.csr_array) -> Array | sparse.csr_array:
         if right.shape[-1] != self._size:
             raise ValueError(f"the matrix has {self._size} rows, and the right-hand side {right.shape[-1]}")
         return right
-
-    def _solve_vector(self, right: Array) -> Array:
-        fronts = self._fronts
-        vector = np.asarray(right, np.float64).take(fronts.order)
-        call("solve_vector", blas.routines(), fronts, self._panels, vector, np.empty(fronts.tallest))
-        return vector.take(fronts.rank)
 
 
 def _symmetric_pattern(matrix: sparse.csr_array) -> sparse.csr_array:
