@@ -102,19 +102,10 @@ def _right_handed(mesh: Any, corners: NDArray[np.int32]) -> NDArray[np.int32]:
     if dimension != mesh.geometry.dim:
         return corners
     along_axes = np.arange(1, dimension + 1) if simplex else 2 ** np.arange(dimension)
-    nodes = np.ascontiguousarray(mesh.geometry.dofmaps[0].T, np.intp)
-    edges = [x[nodes[along_axes]] - x[nodes[0]] for x in np.ascontiguousarray(mesh.geometry.x.T[:dimension])]
-    inverted = _determinants(edges) < 0
+    x, nodes = mesh.geometry.x[:, :dimension], mesh.geometry.dofmaps[0]
+    inverted = np.linalg.det(x[nodes[:, along_axes]] - x[nodes[:, :1]]) < 0
     places = np.arange(corners.shape[1])
     return np.where(inverted[:, None], corners[:, np.where(simplex & (places > 1), places, places ^ 1)], corners)
-
-
-def _determinants(rows: list[Array]) -> Array:
-    """Of small matrices whose rows are shaped (column, matrix). LAPACK would be called for each."""
-    if len(rows) == 1:
-        return rows[0][0]
-    minors = (_determinants([np.delete(row, column, axis=0) for row in rows[1:]]) for column in range(len(rows)))
-    return np.sum([(-1) ** column * rows[0][column] * minor for column, minor in enumerate(minors)], axis=0)
 
 
 def _functions(outcome: Outcome, part: str) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from fem_adjoint.files.wording import quoted
 
 # Rows that are searched for the header, and rows below it that are sampled.
 _HEAD, _SAMPLE = 1000, 40
-_IN_NUMBERS = "0123456789+-.,eE \t"
 _NUMERIC = re.compile(r"[-+.,;|\s\deEdD]*")
 
 
@@ -115,7 +114,7 @@ def _layout(head: list[Record], delimiter: str | None, names: Sequence[str]) -> 
 def _find_header(head: list[Record], delimiter: str | None, names: Sequence[str], width: int) -> tuple[int, int]:
     """How many of ``names`` the likeliest header has, and its index in ``head``."""
     best, top, full_rows = (0, False, False), -1, 0
-    numeric_names = any(not name.strip(_IN_NUMBERS + "_") for name in names)
+    numeric_names = any(_NUMERIC.fullmatch(name.replace("_", " ")) for name in names)
     for index, record in enumerate(head if names else []):
         header = header_names(record.cells, delimiter)
         full = not record.comment and len(record.cells) == width and any(map(is_number, record.cells))
@@ -123,7 +122,7 @@ def _find_header(head: list[Record], delimiter: str | None, names: Sequence[str]
         full_rows += full and (best[0] > 0 or all(is_number(cell) or is_missing(cell) for cell in record.cells))
         if full_rows > 0 and best[1] or full_rows > 2 or index > 2 * _SAMPLE and full:
             break
-        if not (numeric_names or "".join(header).strip(_IN_NUMBERS)):
+        if not numeric_names and _NUMERIC.fullmatch("".join(header)):
             continue  # With a wrong delimiter, every row of numbers would be searched.
         named = count_present(names, header)
         merit = (named, filled_width(header) <= width <= len(header), not record.comment)

@@ -40,9 +40,7 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
-    text = cell.strip() if cell.isascii() else cell.strip().translate(_MINUS)
-    return isinstance(cell, Stored) or bool(_GRAMMAR["."].fullmatch(text) or _GRAMMAR[","].fullmatch(text))
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
 def is_missing(cell: str) -> bool:
