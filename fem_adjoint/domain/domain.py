@@ -1,8 +1,6 @@
 """A mesh with named parts."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from os import PathLike
 from typing import Any
 
@@ -15,22 +13,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from fem_adjoint.arguments import checked
 from fem_adjoint.domain.box import build_box
-from fem_adjoint.domain.interfaces import Interface, orient
+from fem_adjoint.domain.finder import PartFinder
 from fem_adjoint.domain.parts import (
-    Part,
     PartedMesh,
     Subdomains,
     count_owned,
     look_up,
     tagged_parts,
-    unknown_part,
-    with_ghosts,
 )
 from fem_adjoint.domain.submeshes import submesh_of
 from fem_adjoint.errors import InputError
 from fem_adjoint.values import real_numbers
-
-log = logging.getLogger("fem_adjoint")
 
 
 class Domain:
@@ -66,12 +59,8 @@ class Domain:
         ):
             if tags is not None and tags.dim != dimension:
                 raise InputError(f"{label}_tags must mark entities of dimension {dimension}, not {tags.dim}")
-        self._regions = tagged_parts(mesh, cell_tags, names or {})
-        self._boundaries = tagged_parts(mesh, facet_tags, names or {})
+        self._parts = PartFinder(mesh, *(tagged_parts(mesh, tags, names or {}) for tags in (cell_tags, facet_tags)))
         self._subdomains = {kind: Subdomains() for kind in ("dx", "ds", "dS")}
-        self._interfaces: dict[Part, Interface] = {}
-        self._remainders: dict[tuple[Part, frozenset[Part]], Part] = {}
-        self._warned: set[Part] = set()
 
     @classmethod
     @checked
@@ -137,12 +126,12 @@ class Domain:
     @property
     def regions(self) -> tuple[str, ...]:
         """Names of the groups of cells, in the order of their numbers. A group with no name goes by its number."""
-        return tuple(part.name for part in self._regions)
+        return tuple(part.name for part in self._parts.regions)
 
     @property
     def boundaries(self) -> tuple[str, ...]:
         """Names of the groups of facets, interior ones included, in the order of their numbers."""
-        return tuple(part.name for part in self._boundaries)
+        return tuple(part.name for part in self._parts.boundaries)
 
     @checked
     def cells(self, part: str | int) -> NDArray[np.int32]:
@@ -154,7 +143,7 @@ class Domain:
         Returns:
             Their local indices, ghosts included, shape (n_cells,).
         """
-        return self._region(part).entities
+        return self._parts.region(part).entities
 
     @checked
     def facets(self, part: str | int, but: Sequence[str | int] = ()) -> NDArray[np.int32]:
@@ -167,7 +156,7 @@ class Domain:
         Returns:
             Their local indices, ghosts included, shape (n_facets,).
         """
-        return self._remainder(part, but).entities
+        return self._parts.remainder(part, but).entities
 
     @checked
     def is_region(self, part: str | int) -> bool:
@@ -179,7 +168,11 @@ class Domain:
         Returns:
             False if only a group of facets has this name or number, and otherwise True.
         """
-        return part == "all" or look_up(self._regions, part) is not None or look_up(self._boundaries, part) is None
+        return (
+            part == "all"
+            or look_up(self._parts.regions, part) is not None
+            or look_up(self._parts.boundaries, part) is None
+        )
 
     @checked
     def is_interior(self, part: str | int) -> bool:
@@ -191,7 +184,7 @@ class Domain:
         Returns:
             Whether all of the group's facets lie inside the mesh.
         """
-        return self._outer_and_inner(self._boundary(part))[0] == 0
+        return self._parts.outer_and_inner(self._parts.boundary(part))[0] == 0
 
     @checked
     def submesh(self, part: str | int) -> "Domain":
@@ -210,14 +203,16 @@ class Domain:
         entities = self.cells(part) if dimension == self._dimension else self.facets(part)
         if dimension == 0:
             raise InputError(f"{part!r} is a point, and has no mesh; use a Constant for an unknown there")
-        return domain_of(submesh_of(PartedMesh(self.mesh, self._regions, self._boundaries), dimension, entities))
+        return domain_of(
+            submesh_of(PartedMesh(self.mesh, self._parts.regions, self._parts.boundaries), dimension, entities)
+        )
 
     def region_index(self) -> NDArray[np.int32]:
         """For each local and ghost cell, the place in ``regions`` of the smallest region that holds it, or -1."""
-        index = np.full(len(self._whole.entities), -1, dtype=np.int32)
-        sizes = [count_owned(self.mesh, self._dimension, part.entities) for part in self._regions]
+        index = np.full(len(self._parts.whole.entities), -1, dtype=np.int32)
+        sizes = [count_owned(self.mesh, self._dimension, part.entities) for part in self._parts.regions]
         for place in np.argsort(sizes, kind="stable")[::-1]:
-            index[self._regions[place].entities] = place
+            index[self._parts.regions[place].entities] = place
         return index
 
     @checked
@@ -230,10 +225,10 @@ class Domain:
         Returns:
             The UFL measure.
         """
-        if part is None or (region := self._region(part)) is self._whole:
+        if part is None or (region := self._parts.region(part)) is self._parts.whole:
             return self._measure("dx")
         owned = region.entities[region.entities < self.mesh.topology.index_map(self._dimension).size_local]
-        return self._measure("dx", self._regions.index(region) + 1, owned)
+        return self._measure("dx", self._parts.regions.index(region) + 1, owned)
 
     @checked
     def ds(self, part: str | int | None = None, but: Sequence[str | int] = ()) -> ufl.Measure:
@@ -249,18 +244,20 @@ class Domain:
         Raises:
             InputError: If the part lies inside the mesh.
         """
-        if (boundary := self._remainder(part, but)) is self._outside:
+        if (boundary := self._parts.remainder(part, but)) is self._parts.outside:
             return self._measure("ds")
-        outer, inner = self._outer_and_inner(boundary)
+        outer, inner = self._parts.outer_and_inner(boundary)
         if inner:
             raise InputError(
                 f"{boundary.name!r} lies {'partly ' if outer else ''}inside the mesh ({inner} of {outer + inner} "
                 "facets), but the outer boundary is needed here"
             )
         pairs = dolfinx.fem.compute_integration_domains(
-            dolfinx.fem.IntegralType.exterior_facet, self.mesh.topology, self._owned_facets(boundary)
+            dolfinx.fem.IntegralType.exterior_facet, self.mesh.topology, self._parts.owned_facets(boundary)
         )
-        return self._measure("ds", [*self._boundaries, *self._remainders.values()].index(boundary) + 1, pairs)
+        return self._measure(
+            "ds", [*self._parts.boundaries, *self._parts.remainders.values()].index(boundary) + 1, pairs
+        )
 
     def dS(self, part: str | int | None = None) -> ufl.Measure:
         """The measure for integrals over interior facets.
@@ -275,11 +272,11 @@ class Domain:
             InputError: If the part lies on the outer boundary.
         """
         if part is None:
-            self._require_ghosts()
+            self._parts.require_ghosts()
             return self._measure("dS")
-        boundary = self._boundary(part)
-        sides = self._interface(boundary).sides
-        return self._measure("dS", self._boundaries.index(boundary) + 1, sides.ravel())
+        boundary = self._parts.boundary(part)
+        sides = self._parts.interface(boundary).sides
+        return self._measure("dS", self._parts.boundaries.index(boundary) + 1, sides.ravel())
 
     def interface_normal(self, part: str | int, direction: ArrayLike | None = None) -> ufl.core.expr.Expr:
         """The unit normal to integrate over ``dS(part)``. It points out of a closed interface.
@@ -295,8 +292,8 @@ class Domain:
         Raises:
             InputError: If the direction runs along the interface, or is given for a closed one.
         """
-        boundary = self._boundary(part)
-        interface, normal = self._interface(boundary), ufl.FacetNormal(self.mesh)("+")
+        boundary = self._parts.boundary(part)
+        interface, normal = self._parts.interface(boundary), ufl.FacetNormal(self.mesh)("+")
         if direction is None:
             return normal
         towards = np.atleast_1d(real_numbers(direction, "a direction"))
@@ -317,81 +314,8 @@ class Domain:
             subdomains.append((number, np.array(entities, dtype=np.int32)))
         return ufl.Measure(kind, self.mesh, "everywhere" if number is None else number, subdomain_data=subdomains)
 
-    @cached_property
-    def _whole(self) -> Part:
-        cells = self.mesh.topology.index_map(self._dimension)
-        return Part("all", 0, lambda: np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32))
-
-    @cached_property
-    def _outside(self) -> Part:
-        mesh, dimension = self.mesh, self._dimension
-
-        def find() -> NDArray[np.int32]:
-            mesh.topology.create_connectivity(dimension - 1, dimension)
-            mesh.topology.create_connectivity(dimension, dimension - 1)
-            return with_ghosts(mesh, dimension - 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
-
-        return Part("all", 0, find)
-
-    def _region(self, key: str | int) -> Part:
-        return self._find(key, "region", self._regions, self._boundaries, self._whole)
-
-    def _boundary(self, key: str | int) -> Part:
-        return self._find(key, "boundary", self._boundaries, self._regions, self._outside)
-
-    def _remainder(self, key: str | int | None, but: Sequence[str | int]) -> Part:
-        part = self._outside if key is None else self._boundary(key)
-        others = [self._boundary(other) for other in ([but] if isinstance(but, str) else but)]
-        if not others:
-            return part
-        left = np.setdiff1d(part.entities, np.concatenate([other.entities for other in others]))
-        return self._remainders.setdefault((part, frozenset(others)), Part(part.name, part.number, lambda: left))
-
-    def _find(self, key: str | int, kind: str, parts: list[Part], others: list[Part], whole: Part) -> Part:
-        part = look_up(parts, key)
-        if part is None:
-            if key != "all":
-                raise unknown_part(key, kind, parts, others)
-            return whole
-        if not self.mesh.comm.allreduce(len(part.entities)):
-            raise InputError(f"the {kind} {part.name!r} is empty: no part of the mesh belongs to it")
-        if key == "all" and part not in self._warned:
-            self._warned.add(part)
-            if self.mesh.comm.allreduce(int(not np.array_equal(part.entities, whole.entities))):
-                log.warning("'all' means the mesh's own %s of that name, which is not the whole", kind)
-        return part
-
-    def _owned_facets(self, part: Part) -> NDArray[np.int32]:
-        return part.entities[part.entities < self.mesh.topology.index_map(self._dimension - 1).size_local]
-
-    def _outer_and_inner(self, part: Part) -> tuple[int, int]:
-        outside = np.isin(part.entities, self._outside.entities)
-        outer, inner = (
-            count_owned(self.mesh, self._dimension - 1, part.entities[side]) for side in (outside, ~outside)
-        )
-        return outer, inner
-
-    def _interface(self, part: Part) -> Interface:
-        if part not in self._interfaces:
-            outer, inner = self._outer_and_inner(part)
-            if outer:
-                raise InputError(
-                    f"{part.name!r} lies {'partly ' if inner else ''}on the outer boundary ({outer} of "
-                    f"{outer + inner} facets), but an interface inside the mesh is needed here"
-                )
-            self._require_ghosts()
-            self._interfaces[part] = orient(self.mesh, self._owned_facets(part))
-        return self._interfaces[part]
-
-    def _require_ghosts(self) -> None:
-        outside, topology = self._outside.entities, self.mesh.topology
-        cells_per_facet = np.diff(topology.connectivity(self._dimension - 1, self._dimension).offsets)
-        lone = np.setdiff1d(np.flatnonzero(cells_per_facet == 1), outside).astype(np.int32)
-        if count_owned(self.mesh, self._dimension - 1, lone):
-            raise InputError("integrals over interior facets need a ghosted mesh; build it with GhostMode.shared_facet")
-
 
 def domain_of(parted: PartedMesh) -> Domain:
     domain = Domain(parted.mesh)
-    domain._regions, domain._boundaries = parted.regions, parted.boundaries
+    domain._parts = PartFinder(parted.mesh, parted.regions, parted.boundaries)
     return domain

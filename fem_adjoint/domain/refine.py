@@ -35,8 +35,10 @@ def refined(domain: Domain, cells: NDArray[np.int32]) -> Domain:
     def carried(part: Part, of: int, entities: NDArray[np.int32], origins: NDArray[np.int32]) -> Part:
         return Part(part.name, part.number, partial(with_ghosts, finer, of, entities[np.isin(origins, part.entities)]))
 
-    regions = [carried(part, dimension, np.arange(len(parents), dtype=np.int32), parents) for part in domain._regions]
-    boundaries = [carried(part, dimension - 1, facets, parent_facets) for part in domain._boundaries]
+    regions = [
+        carried(part, dimension, np.arange(len(parents), dtype=np.int32), parents) for part in domain._parts.regions
+    ]
+    boundaries = [carried(part, dimension - 1, facets, parent_facets) for part in domain._parts.boundaries]
     result = domain_of(PartedMesh(finer, regions, boundaries))
     result.unrefined = domain.unrefined or domain
     return result
