@@ -85,6 +85,8 @@ def test_all_that_reads_or_drives_a_run_finds_its_entries(linear):
         yield from (solution.predicted, solution.gradient(), solution.tangent(direction), solution.kernel())
         yield from (solution.hessian_action(direction), solution.field.x.array)
         yield solution.snapshots([0.125], 1)[0].x.array
+        yield model.solve(solution.m + 0.01 * direction).gradient()
+        yield solution.gradient()
 
     for found, expected in zip(answers(ours), answers(witness), strict=True):
         close(found, expected, 1e-10)
